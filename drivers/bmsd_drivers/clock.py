@@ -1,0 +1,42 @@
+"""Monotonic time (safety rule 7): real, sped up, or virtual."""
+
+import asyncio
+import time
+
+
+class Clock:
+    """The monotonic clock. A `speed` above 1 is for emulators only."""
+
+    blocks = True  # whether `sleep` takes real time, and so belongs on a worker thread
+
+    def __init__(self, speed: float = 1.0) -> None:
+        self.speed = speed
+
+    def now(self) -> float:
+        return time.monotonic() * self.speed
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds / self.speed)
+
+    async def until(self, deadline_s: float) -> None:
+        await asyncio.sleep((deadline_s - self.now()) / self.speed)
+
+
+class VirtualClock(Clock):
+    """Time that passes only by being slept, at once. Drivers then run without a thread."""
+
+    blocks = False
+
+    def __init__(self, now_s: float = 0.0) -> None:
+        super().__init__()
+        self._now_s = now_s
+
+    def now(self) -> float:
+        return self._now_s
+
+    def sleep(self, seconds: float) -> None:
+        self._now_s += seconds
+
+    async def until(self, deadline_s: float) -> None:
+        self._now_s = max(self._now_s, deadline_s)
+        await asyncio.sleep(0)

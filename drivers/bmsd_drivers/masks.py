@@ -1,0 +1,23 @@
+"""Sets of cells as integers: bit n - 1 is cell n, counted in series from the pack's negative end."""
+
+from collections.abc import Iterable, Sequence
+
+
+def mask_of(cells: Iterable[int]) -> int:
+    """The mask of these cell numbers."""
+    return sum(1 << (cell - 1) for cell in set(cells))
+
+
+def cells_of(mask: int) -> list[int]:
+    """The cell numbers in a mask, rising."""
+    return [cell for cell, bit in enumerate(reversed(f"{mask:b}"), 1) if bit == "1"]
+
+
+def to_inputs(mask: int, inputs: Sequence[int]) -> int:
+    """A mask by series position as the chip wants it, by pin. Cell n is wired to inputs[n - 1]."""
+    return mask_of(inputs[cell - 1] for cell in cells_of(mask))
+
+
+def from_inputs(bits: int, inputs: Sequence[int]) -> int:
+    """The reverse of `to_inputs`; bits of unused inputs are dropped."""
+    return mask_of(cell for cell, pin in enumerate(inputs, 1) if bits >> (pin - 1) & 1) if bits else 0

@@ -1,0 +1,75 @@
+"""One thread per bus, so that a blocking exchange costs the event loop a single hop."""
+
+import asyncio
+import contextlib
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from .errors import DriverError
+
+T = TypeVar("T")
+
+
+class Worker:
+    """Runs calls in order on a daemon thread: one stuck in the kernel cannot hold up the exit."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] | None = None
+        self._running: asyncio.Future[Any] | None = None
+        self._overdue: asyncio.Future[Any] | None = None
+
+    async def run(self, call: Callable[[], T], timeout_s: float) -> T:
+        if self._overdue is not None and self._overdue is self._running:
+            raise self._hung()
+        if self._jobs is None:
+            self._jobs = queue.SimpleQueue()
+            threading.Thread(target=self._serve, args=(self._jobs,), name=self._name, daemon=True).start()
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[T] = loop.create_future()
+        timer = loop.call_later(timeout_s, self._give_up, future)
+        self._jobs.put((call, future))
+        try:
+            return await future
+        finally:
+            timer.cancel()
+
+    def stop(self) -> None:
+        """End the thread, unless it is stuck: a second one must not share its bus. `run` starts another."""
+        if self._jobs is not None and self._running is None:
+            self._jobs.put(None)
+            self._jobs = None
+
+    def _hung(self) -> DriverError:
+        return DriverError(
+            f"a call to {self._name} does not return. Is a line held low, or the adapter hung?"
+        )
+
+    def _give_up(self, future: asyncio.Future[Any]) -> None:
+        self._overdue = self._running
+        _settle(future, None, self._hung())
+
+    def _serve(self, jobs: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None]) -> None:
+        while job := jobs.get():
+            call, future = job
+            if future.done():  # given up while it waited; a late mask must not reach the chip
+                continue
+            self._running, result, error = future, None, None
+            try:
+                result = call()
+            except Exception as caught:
+                error = caught
+            self._running = None
+            with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
+                future.get_loop().call_soon_threadsafe(_settle, future, result, error)
+
+
+def _settle(future: asyncio.Future[Any], result: object, error: Exception | None) -> None:
+    if future.done():
+        return
+    if error is None:
+        future.set_result(result)
+    else:
+        future.set_exception(error)
