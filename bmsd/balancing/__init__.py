@@ -1,0 +1,1 @@
+"""Which cells to bleed: strategies, the scheduler and the guard. Pure."""

@@ -1,0 +1,61 @@
+"""The `bmsd` command. Each subcommand is the `command` of the module with its name."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from bmsd.errors import InputError, RunError
+from bmsd_drivers import DriverError
+
+COMMANDS = (
+    *("run", "demo", "check", "watch"),
+    *("probe", "chip", "balance", "stop"),
+    *("replay", "export", "fit", "simulate", "design"),
+)
+_EXTRAS = {
+    **dict.fromkeys(("numpy", "scipy", "matplotlib"), "lab"),
+    **dict.fromkeys(("starlette", "uvicorn"), "web"),
+    "amqtt": "demo",
+    "gpiod": "gpio",
+}
+
+
+class _Commands(click.Group):
+    """Imports a subcommand only when it is asked for, and turns failures into a sentence."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"bmsd.cli.{cmd_name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            message, status = str(error), 2
+        except (RunError, DriverError) as error:
+            message, status = str(error), 1
+        except ModuleNotFoundError as error:
+            if not (extra := _EXTRAS.get((error.name or "").partition(".")[0])):
+                raise
+            message = f"this needs {error.name}. In bmsd's source folder, run: pip install '.[{extra}]'"
+            status = 2
+        except BrokenPipeError:  # `bmsd export | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+        except OSError as error:
+            message, status = f"{error.filename or ctx.invoked_subcommand}: {error.strerror or error}", 1
+        click.echo(f"bmsd: {message}", err=True)
+        ctx.exit(status)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="bmsd", prog_name="bmsd")
+def main() -> None:
+    """Read a battery monitor chip, balance the cells, publish to MQTT."""

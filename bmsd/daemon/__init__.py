@@ -1,0 +1,1 @@
+"""The long-running part: a loop per pack, their supervision and the store."""

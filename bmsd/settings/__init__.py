@@ -1,0 +1,1 @@
+"""The files users write, as pydantic models, and how they are read."""

@@ -1,0 +1,42 @@
+"""[pack.alarms] and [pack.limits]. A field without a default here gets one from the chemistry or capacity."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from .base import Model
+
+
+class LimitSettings(Model):
+    """The pack's working range. The published limits keep within it, and leaving it raises a warning."""
+
+    cell_full_v: float = Field(description="Charge current falls to nothing here.")
+    cell_empty_v: float = Field(description="Discharge current falls to nothing here.")
+    charge_current_a: float = Field(gt=0, description="The most charge current; by default C/2.")
+    discharge_current_a: float = Field(gt=0, description="The most discharge current; by default 1C.")
+    charge_min_c: float = Field(0, ge=-40, le=30, description="No charging at or below this.")
+    charge_max_c: float = Field(45, ge=20, le=80, description="No charging at or above this.")
+    discharge_min_c: float = Field(-20, ge=-40, le=30, description="No discharging at or below this.")
+    discharge_max_c: float = Field(60, ge=20, le=80, description="No discharging at or above this.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.ascending("cell_empty_v", "cell_full_v")
+        self.ascending("charge_min_c", "charge_max_c")
+        self.ascending("discharge_min_c", "discharge_max_c")
+        return self
+
+
+class AlarmSettings(Model):
+    cell_max_v: float = Field(description="Critical above this; a warning halfway from `cell_full_v`.")
+    cell_min_v: float = Field(description="Critical below this; a warning below `cell_empty_v`.")
+    spread_warning_mv: float = Field(200, ge=10, le=2000, description="Highest cell less lowest.")
+    spread_critical_mv: float = Field(500, ge=20, le=3000, description="The same, critical.")
+    delay_s: float = Field(
+        5, ge=0, le=600, description="How long a condition must stand, or be gone, before its alarm follows."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.ascending("spread_warning_mv", "spread_critical_mv")
+        return self

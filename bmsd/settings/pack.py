@@ -1,0 +1,154 @@
+"""[[pack]]: first what the controller needs to know of any pack, then how a real one is reached."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from bmsd_drivers import Capabilities, Clock, Driver
+from bmsd_drivers.bench import Battery
+
+from .alarms import AlarmSettings, LimitSettings
+from .balancing import HOST_IDLE, NEED_GATE, BalancingSettings, StrategyName
+from .base import Model, refuse
+from .chemistry import CHEMISTRIES, Chemistry
+from .profile import Profile, named_profile
+from .sensors import SensorSettings
+
+if TYPE_CHECKING:
+    from bmsd_drivers.bus.mock import MockBus
+
+MAX_CELLS = 1024
+SIM = "sim"
+
+
+class Pack(Model):
+    """A series string of cells and the rules for it, whatever measures it: a chip, a log or a simulation."""
+
+    cells: int = Field(ge=1, le=MAX_CELLS, description="Cells in series.")
+    chemistry: Annotated[Profile, BeforeValidator(named_profile)] = Field(
+        description="`lfp`, `nmc`, `nca`, `lco`, or a profile file from `bmsd fit`."
+    )
+    capacity_ah: float = Field(ge=0.01, le=100_000, description="The rated capacity of the string.")
+    # A table that is left out is validated all the same, so that `_with_defaults` fills it.
+    balancing: BalancingSettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
+    limits: LimitSettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
+    alarms: AlarmSettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
+
+    @property
+    def volts(self) -> Chemistry:
+        return CHEMISTRIES[self.chemistry.chemistry]
+
+    @classmethod
+    def balancing_defaults(cls, pack: Mapping[str, Any]) -> dict[str, Any]:
+        """What the chip's usual board suggests. `pack` holds the valid ones of chip, cells and chemistry."""
+        return {"bleed_resistance_ohm": 68, "max_cells": 4}
+
+    @field_validator("balancing", "limits", "alarms", mode="before")
+    @classmethod
+    def _with_defaults(cls, given: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        profile, capacity_ah = info.data.get("chemistry"), info.data.get("capacity_ah", 1.0)
+        volts = CHEMISTRIES[profile.chemistry if profile else "nmc"]  # the wrong key has its own error
+        defaults = {
+            "balancing": {
+                "floor_v": volts.floor_v,
+                "start_voltage_v": volts.start_voltage_v,
+                "quiet_current_a": capacity_ah / 40,
+                **cls.balancing_defaults(info.data),
+            },
+            "limits": {
+                "cell_full_v": volts.full_v,
+                "cell_empty_v": volts.empty_v,
+                "charge_current_a": capacity_ah / 2,
+                "discharge_current_a": capacity_ah,
+            },
+            "alarms": {"cell_max_v": volts.max_v, "cell_min_v": volts.min_v},
+        }[info.field_name or ""]
+        written = {str(key).lower() for key in given}
+        return {**{key: value for key, value in defaults.items() if key not in written}, **given}
+
+    @model_validator(mode="after")
+    def _suits_chemistry(self) -> Self:
+        volts, limits, alarms, balancing = self.volts, self.limits, self.alarms, self.balancing
+        for key, value, low, high in (
+            ("balancing.floor_v", balancing.floor_v, volts.empty_v, volts.start_voltage_v),
+            ("balancing.start_voltage_v", balancing.start_voltage_v, volts.knee_v, volts.full_v),
+            ("limits.cell_empty_v", limits.cell_empty_v, volts.min_v, volts.knee_v),
+            ("limits.cell_full_v", limits.cell_full_v, volts.knee_v, volts.max_v + 0.15),
+            ("alarms.cell_min_v", alarms.cell_min_v, volts.min_v - 0.5, limits.cell_empty_v),
+            ("alarms.cell_max_v", alarms.cell_max_v, limits.cell_full_v, volts.max_v + 0.2),
+        ):
+            if not low <= value <= round(high, 3):
+                name = self.chemistry.chemistry
+                raise refuse(key, f"{value:g} V is wrong for this {name} pack. Choose {low:g} to {high:g}.")
+        if balancing.floor_v > balancing.start_voltage_v:
+            raise refuse(
+                "balancing.floor_v", f"must not be above start_voltage_v ({balancing.start_voltage_v:g})"
+            )
+        one_cell_w = limits.cell_full_v**2 / balancing.bleed_resistance_ohm
+        if balancing.max_power_w is not None and balancing.max_power_w < one_cell_w:
+            raise refuse(
+                "balancing.max_power_w", f"is less than one full cell makes. Raise it to {one_cell_w:.2f}."
+            )
+        return self
+
+
+class _Address(Model):
+    name: str = Field(
+        pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$",
+        description="The pack's name in topics: letters, digits, _, -.",
+    )
+    chip: str = Field(description="The monitor chip; see chips.md.")
+    bus: str = Field(pattern=r"^(sim|/[^\x00]+)$", description="A device path, or `sim` for the emulator.")
+
+
+class PackSettings(Pack, _Address):
+    """A pack on a bus. Each chip family subclasses this in `chips/`, with its own keys."""
+
+    poll_interval_s: float = Field(1.0, ge=0.05, le=60, description="Time between readings.")
+    sensors: SensorSettings = Field(default_factory=SensorSettings, description="Sensors beside the chip.")
+
+    @abstractmethod
+    def driver(self, bus: Any = None, clock: Clock | None = None) -> Driver:
+        """The driver, unopened: on `bus` if given, else on the configured port."""
+
+    @abstractmethod
+    def emulate(self, battery: Battery, clock: Clock) -> "MockBus":
+        """A mock bus with the board that these settings describe, wired to `battery`."""
+
+    @property
+    def device(self) -> tuple[str, int | None]:
+        """The port, and the address on it where it has them. No two packs may share one."""
+        return self.bus, None
+
+    def why_not(self, strategy: StrategyName, can: Capabilities) -> str | None:
+        """Why this pack cannot use a strategy; None when it can."""
+        if strategy not in HOST_IDLE and not can.can_bleed:
+            return f"a {self.chip} chooses the cells to bleed by itself. Use `chip` or `off`."
+        if strategy == "chip" and not can.balances_itself:
+            return f"a {self.chip} does not balance by itself. Use `voltage` or `soc`."
+        if strategy in NEED_GATE and not self.balancing.has_gate:
+            return f"`{strategy}` has to halt the charger. Set charge_fet_gate or gpio_gate."
+        if strategy in ("window", "step") and not (can.measures_current or self.sensors.current):
+            return f"`{strategy}` has to know when the pack charges. Set sensors.current, or use `voltage`."
+        if strategy not in HOST_IDLE and can.lease_s and self.poll_interval_s > can.lease_s / 2:
+            return f"a bleed would run out between polls. Lower poll_interval_s to {can.lease_s / 2:.3g} or less."
+        return None
+
+    def check_against_chip(self) -> None:
+        """Refuse what the chip cannot do. It runs after every validator, so that the driver can be built."""
+        try:
+            can = self.driver().capabilities
+        except ValueError as error:
+            raise refuse("chip", str(error)) from None
+        if why := self.why_not(self.balancing.strategy, can):
+            raise refuse("balancing.strategy", why)
+        if self.balancing.charge_fet_gate and not can.gates_charger:
+            raise refuse(
+                "balancing.charge_fet_gate", f"bmsd cannot switch a {self.chip}'s FET. Use gpio_gate."
+            )
+        if self.balancing.charge_fet_gate and self.balancing.gpio_gate:
+            raise refuse("balancing.gpio_gate", "there can be one gate only. Drop this or charge_fet_gate.")

@@ -1,0 +1,1 @@
+"""What a pack shows the world: MQTT, Home Assistant, the web page and metrics."""
