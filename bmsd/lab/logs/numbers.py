@@ -1,0 +1,64 @@
+"""Numbers as spreadsheets and loggers write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from .names import UNIT_OF, UNITS
+
+_TIDY = str.maketrans({"−": "-", "–": "-", "(": "-", **dict.fromkeys(")'’\"= \t\xa0\u202f\u2009°")})
+_NUMBER = re.compile(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)([a-z%]*)")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_OTHER = {".": ",", ",": "."}
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    index: int
+    name: str
+    quantity: str  # a key of UNITS, or "" for a plain number
+    decimal: str = "."
+    unit: str = ""
+    scale: float = 1.0
+
+    def read(self, text: str) -> float:
+        """The value in s, A or V, or in degrees of the column's size; NaN if there is none."""
+        if self.decimal == ".":
+            try:
+                return float(text) * self.scale
+            except ValueError:
+                pass
+        digits, suffix = _parts(text)
+        scale = self.scale
+        if suffix not in ("", "%") and self.quantity != "temperature":  # Grafana: 1.2 A, then 850 mA
+            scale = UNITS.get(self.quantity, {}).get(UNIT_OF.get(suffix, ""), math.nan)
+        whole, _, fraction = digits.partition(self.decimal)
+        if _OTHER[self.decimal] in whole:
+            whole = re.sub("[.,]", "", whole) if _GROUPED.fullmatch(whole) else whole.replace(",", ".")
+        try:
+            return float(f"{whole}.{fraction}" if fraction else whole) * scale
+        except ValueError:
+            return math.nan
+
+
+def _parts(text: str) -> tuple[str, str]:
+    match = _NUMBER.fullmatch(text.translate(_TIDY).lower()) if len(text) < 64 else None
+    return (match[1], match[2]) if match else ("", "")
+
+
+def unit_in(texts: Iterable[str], quantity: str) -> str | None:
+    """The unit that the values carry with them, as in `3.3 V`."""
+    units = (UNIT_OF.get(_parts(text)[1]) for text in texts)
+    return next((unit for unit in units if unit in UNITS.get(quantity, ())), None)
+
+
+def decimal_in(text: str) -> str | None:
+    """The decimal mark that a number proves, "?" for the likes of 1,234, and None if it has no mark."""
+    digits = _parts(text)[0]
+    marks = re.findall("[.,]", digits)
+    if not marks:
+        return None
+    if _GROUPED.fullmatch(digits):
+        return "?" if len(marks) == 1 else _OTHER[marks[0]]
+    return str(marks[-1]) if marks.count(marks[-1]) == 1 else None
