@@ -92,11 +92,21 @@ class SimulatedPack:
         """The thermistors sit on the last cell, the first, and then on those between."""
         return self.pack_c + self.cells[(index - 1) % len(self.cells)].warmer_c
 
-    def terminal_v(self, current_a: float | None = None) -> list[float]:
-        """The cells' true voltages: now, or just after the current changed to `current_a`."""
-        amps = self.current_a if current_a is None else current_a
-        felt_a = _IMMEDIATE * amps + _FAST[0] * self._fast_a + _SLOW[0] * self._slow_a
+    def terminal_v(self) -> list[float]:
+        """The cells' true voltages."""
+        felt_a = self._felt_a(self.current_a)
         return [volts + felt_a * ohm for volts, ohm in zip(self._rest_v, self.resistance_ohm, strict=True)]
+
+    def current_to_reach(self, stack_v: float, seconds: float) -> float:
+        """The steady current that would bring the string to this voltage in this time."""
+        ocv, ohm = self.build.curve.ocv, sum(self.resistance_ohm)
+        volts_per_ah = sum(
+            (ocv(soc + 0.002) - ocv(soc)) / (0.002 * capacity)
+            for soc, capacity in zip(self.soc, self.capacity_ah, strict=True)
+        )
+        fast, slow = (share * math.exp(-seconds / lag_s) for share, lag_s in (_FAST, _SLOW))
+        unloaded_v = sum(self._rest_v) + ohm * (fast * self._fast_a + slow * self._slow_a)
+        return (stack_v - unloaded_v) / (ohm * (1 - fast - slow) + volts_per_ah * seconds / 3600)
 
     def voltages(self, closed: int = 0) -> list[float]:
         noise_v = self._noise_v[(start := self._random.getrandbits(12)) : start + len(self.cells)]
@@ -140,6 +150,10 @@ class SimulatedPack:
         held_ah = min(soc * capacity for soc, capacity in zip(self.soc, self.capacity_ah, strict=True))
         return max(held_ah + min(self.headroom_ah()), 0.0)
 
+    def _felt_a(self, amps: float) -> float:
+        """The current that, times a cell's whole resistance, gives its overpotential."""
+        return _IMMEDIATE * amps + _FAST[0] * self._fast_a + _SLOW[0] * self._slow_a
+
     def _catch_up(self) -> None:
         if seconds := self._gathered_s:
             self._gathered_s = 0.0
@@ -151,7 +165,7 @@ class SimulatedPack:
         amps, hours, build = self.current_a, seconds / 3600, self.build
         ocv, hysteresis_v = build.curve.ocv, build.hysteresis_v
         socs, branches, rest_v = self.soc, self._branch, self._rest_v
-        felt_a = _IMMEDIATE * amps + _FAST[0] * self._fast_a + _SLOW[0] * self._slow_a
+        felt_a = self._felt_a(amps)
         board_w = 0.0
         for i, cell in enumerate(self.cells):
             net_a = amps

@@ -15,6 +15,7 @@ from .base import Model, refuse
 from .chemistry import CHEMISTRIES, Chemistry
 from .profile import Profile, named_profile
 from .sensors import SensorSettings
+from .strategies import check_strategies
 
 if TYPE_CHECKING:
     from bmsd_drivers.bus.mock import MockBus
@@ -93,6 +94,7 @@ class Pack(Model):
             raise refuse(
                 "balancing.max_power_w", f"is less than one full cell makes. Raise it to {one_cell_w:.2f}."
             )
+        check_strategies(self)
         return self
 
 
@@ -124,6 +126,10 @@ class PackSettings(Pack, _Address):
         """The port, and the address on it where it has them. No two packs may share one."""
         return self.bus, None
 
+    def without_writes(self) -> Self:
+        """These settings for a dry run: less every opt-in that would change the chip's settings or FETs."""
+        return self
+
     def why_not(self, strategy: StrategyName, can: Capabilities) -> str | None:
         """Why this pack cannot use a strategy; None when it can."""
         if strategy not in HOST_IDLE and not can.can_bleed:
@@ -135,7 +141,7 @@ class PackSettings(Pack, _Address):
         if strategy in ("window", "step") and not (can.measures_current or self.sensors.current):
             return f"`{strategy}` has to know when the pack charges. Set sensors.current, or use `voltage`."
         if strategy not in HOST_IDLE and can.lease_s and self.poll_interval_s > can.lease_s / 2:
-            return f"a bleed would run out between polls. Lower poll_interval_s to {can.lease_s / 2:.3g} or less."
+            return f"a bleed would run out between polls. Lower poll_interval_s to {can.lease_s / 2:.3g}."
         return None
 
     def check_against_chip(self) -> None:

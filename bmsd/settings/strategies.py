@@ -1,19 +1,125 @@
-"""The tables of the strategies that have settings of their own."""
+"""The tables of the strategies that have settings of their own.
 
-from .base import Model
+A key that is None here follows the pack's chemistry and limits.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+from pydantic import Field, model_validator
+
+from .base import Model, refuse
+
+if TYPE_CHECKING:
+    from .pack import Pack
+
+
+def _by_chemistry(pack: "Pack", usual: float, lfp: float) -> float:
+    return lfp if pack.chemistry.chemistry == "lfp" else usual
+
+
+def _over_v(pack: "Pack") -> float:
+    """Above what a balanced pack reaches on its charger, and below the critical alarm."""
+    return round((pack.limits.cell_full_v + pack.alarms.cell_max_v) / 2, 4)
+
+
+@dataclass(frozen=True, slots=True)
+class Ladder:
+    start_v: float
+    step_v: float
 
 
 class WindowSettings(Model):
-    pass
+    """The defaults are the bq2083's (TI SLVA155, table 3)."""
+
+    threshold_v: float | None = Field(
+        None, ge=2, le=5, description="Where the threshold starts; by default 3.9, on LFP 3.4."
+    )
+    window_mv: float | None = Field(
+        None, ge=10, le=500, description="The threshold rises by this; by default 100, on LFP 50."
+    )
+    min_delta_mv: float = Field(
+        40, ge=1, le=500, description="Nothing is bled at this spread or less. TI advises 40, never under 25."
+    )
+    interval_s: float = Field(20, ge=1, le=600, description="Time between decisions.")
+
+    def ladder(self, pack: "Pack") -> Ladder:
+        window_mv = self.window_mv or _by_chemistry(pack, 100, 50)
+        return Ladder(self.threshold_v or _by_chemistry(pack, 3.9, 3.4), window_mv / 1000)
 
 
 class StepSettings(Model):
-    pass
+    """The defaults are the BQ7791501's (TI SLUSCU0)."""
+
+    start_v: float | None = Field(
+        None, ge=2, le=5, description="VSTART, the first low threshold; by default 3.8, on LFP 3.4."
+    )
+    step_mv: float | None = Field(
+        None, ge=50, le=200, description="VSTEP, from low to high threshold; by default 100, on LFP 50."
+    )
+    full_v: float | None = Field(
+        None, ge=2, le=5, description="VFC, the last threshold; by default 0.1 under `alarms.cell_max_v`."
+    )
+    hysteresis_mv: float = Field(
+        200,
+        ge=10,
+        le=500,
+        description="A cell at `alarms.cell_max_v` bleeds down by this, or to `full_v` if that is higher.",
+    )
+
+    def ladder(self, pack: "Pack") -> Ladder:
+        step_mv = self.step_mv or _by_chemistry(pack, 100, 50)
+        return Ladder(self.start_v or _by_chemistry(pack, 3.8, 3.4), step_mv / 1000)
+
+    def last_v(self, pack: "Pack") -> float:
+        return self.full_v or round(pack.alarms.cell_max_v - 0.1, 4)
 
 
-class ThresholdSettings(Model):
-    pass
+class _Gated(Model):
+    halt_v: float | None = Field(
+        None,
+        ge=2,
+        le=5,
+        description="A cell at this halts the charger; by default halfway from `limits.cell_full_v` to "
+        "`alarms.cell_max_v`.",
+    )
+
+    def halts_at_v(self, pack: "Pack") -> float:
+        return self.halt_v or _over_v(pack)
 
 
-class PulseSettings(Model):
-    pass
+class ThresholdSettings(_Gated):
+    recovery_mv: float = Field(
+        100, ge=10, le=300, description="The cell bleeds down by this; then charging resumes."
+    )
+
+
+class PulseSettings(_Gated):
+    longest_s: float = Field(120, ge=5, le=3600, description="A pulse's length at `start_voltage_v`.")
+    shortest_s: float = Field(30, ge=2, le=3600, description="Its length at `limits.cell_full_v`.")
+    rest_s: float = Field(10, ge=1, le=600, description="The rest at whose end the cells are measured.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shortest_s > self.longest_s:
+            raise refuse("shortest_s", f"must not be above longest_s ({self.longest_s:g})")
+        return self
+
+
+def check_strategies(pack: "Pack") -> None:
+    """Refuse a voltage that does not suit the pack: a halt that is never reached protects nothing."""
+    rules, floor_v, max_v = pack.balancing, pack.balancing.floor_v, pack.alarms.cell_max_v
+    for key, volts, low, high in (
+        ("window.threshold_v", rules.window.threshold_v, floor_v, pack.limits.cell_full_v),
+        ("step.start_v", rules.step.start_v, floor_v, rules.step.last_v(pack)),
+        ("step.full_v", rules.step.full_v, pack.volts.knee_v, max_v),
+        ("threshold.halt_v", rules.threshold.halt_v, pack.volts.start_voltage_v, max_v),
+        ("pulse.halt_v", rules.pulse.halt_v, pack.limits.cell_full_v, max_v),
+    ):
+        if volts is not None and not low <= volts <= high:
+            advice = f"Choose {low:g} to {high:g}."
+            raise refuse(f"balancing.{key}", f"{volts:g} V is wrong for this pack. {advice}")
+    recovery_v = rules.threshold.halts_at_v(pack) - rules.threshold.recovery_mv / 1000
+    if rules.strategy == "threshold" and recovery_v < pack.volts.knee_v:
+        why = f"would bleed a cell down to {recovery_v:g} V, where its voltage hardly falls. Lower it."
+        raise refuse("balancing.threshold.recovery_mv", why)

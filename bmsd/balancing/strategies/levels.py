@@ -1,0 +1,29 @@
+"""What the strategies that compare cells with fixed voltages have in common."""
+
+from collections.abc import Sequence
+
+from bmsd.battery.sample import Sample
+from bmsd.settings.pack import Pack
+
+from ..reasons import Reason
+from .base import Plan
+
+
+def is_charging(sample: Sample, pack: Pack) -> bool:
+    return sample.current_a is not None and sample.current_a > pack.balancing.quiet_current_a
+
+
+def is_discharging(sample: Sample, pack: Pack) -> bool:
+    return sample.current_a is not None and sample.current_a < -pack.balancing.quiet_current_a
+
+
+def latch(held: Sequence[bool], cells_v: Sequence[float], start_v: float, stop_v: float) -> list[bool]:
+    """The cells that have reached `start_v` and not yet come down to `stop_v`."""
+    return [volts > stop_v if was else volts >= start_v for was, volts in zip(held, cells_v, strict=True)]
+
+
+def bleed(high: Sequence[bool], what: str, others: Reason = Reason.BALANCED, *, charge: bool = True) -> Plan:
+    """A plan that gives these cells equal turns. `what` ends the sentence "2 cells ..."."""
+    count = sum(high)
+    summary = f"{count or 'no'} cell{'s' * (count > 1)} {what}"
+    return Plan([float(is_high) for is_high in high], [others] * len(high), summary, charge)

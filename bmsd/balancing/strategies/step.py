@@ -1,0 +1,43 @@
+"""`step`: the BQ77915's rule (TI SLUSCU0). While charging, two thresholds climb with the lowest cell.
+
+The chip alternates odd and even cells; here the scheduler gives neighbours their turns.
+"""
+
+from collections.abc import Sequence
+
+from bmsd.battery.estimator import Estimate
+from bmsd.battery.sample import Sample
+from bmsd.settings.pack import Pack
+
+from ..reasons import Reason
+from .base import Plan, Strategy
+from .levels import bleed, is_charging, is_discharging, latch
+
+
+class Step(Strategy):
+    def __init__(self, pack: Pack) -> None:
+        super().__init__(pack)
+        rules = pack.balancing.step
+        self._ladder, self._full_v = rules.ladder(pack), rules.last_v(pack)
+        self._recovered_v = max(self._full_v, pack.alarms.cell_max_v - rules.hysteresis_mv / 1000)
+        self._low_v = self._ladder.start_v
+        self._over = [False] * pack.cells
+        self._waiting = self._plan = self.idle(Reason.NOT_CHARGING, "waiting for the pack to charge")
+
+    def plan(self, sample: Sample, estimate: Estimate) -> Plan:
+        if not sample.distorted:
+            self._over = latch(self._over, sample.cells_v, self.pack.alarms.cell_max_v, self._recovered_v)
+        if is_charging(sample, self.pack):
+            if not sample.distorted:
+                self._plan = self._judge(sample.cells_v)
+        else:
+            self._low_v, self._plan = self._ladder.start_v, self._waiting
+            if any(self._over) and not is_discharging(sample, self.pack):
+                self._plan = bleed(self._over, "over-voltage", Reason.NOT_CHARGING)
+        return self._plan
+
+    def _judge(self, cells_v: Sequence[float]) -> Plan:
+        while min(cells_v) > self._low_v + 1e-9:
+            self._low_v += self._ladder.step_v
+        high_v = min(self._low_v + self._ladder.step_v, self._full_v)
+        return bleed([volts > high_v + 1e-9 for volts in cells_v], f"above {high_v:g} V", Reason.BELOW_START)
