@@ -1,0 +1,5 @@
+"""TI BQ76952 and BQ76942, on I2C."""
+
+from .driver import Bq769x2
+
+__all__ = ["Bq769x2"]

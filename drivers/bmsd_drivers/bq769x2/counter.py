@@ -1,0 +1,32 @@
+"""The chip's charge counter, made continuous. Its timer also gives a reset away."""
+
+import struct
+
+_PASSED = struct.Struct("<iII")  # DASTATUS6: whole userAh, their fraction, seconds
+SIZE = _PASSED.size
+
+
+class Counter:
+    def __init__(self) -> None:
+        self.charge_ah = 0.0
+        self._last: tuple[float, int, float] | None = None  # count, the chip's time, the host's
+
+    def restart(self) -> None:
+        """The next count has nothing to do with the last."""
+        self._last = None
+
+    def has_restarted(self, data: bytes, now_s: float) -> bool:
+        """The timer went back, or fell behind by more than its oscillator and SLEEP can explain."""
+        if self._last is None:
+            return False
+        seconds, (_, before, then_s) = _PASSED.unpack(data)[2], self._last
+        gap_s = now_s - then_s
+        return bool(seconds < before or seconds < min(1.1 * gap_s, before + 0.9 * gap_s - 6))
+
+    def update(self, data: bytes, now_s: float, amps_per_count: float) -> float:
+        whole, fraction, seconds = _PASSED.unpack(data)
+        count = whole + fraction / 2**32
+        if self._last is not None:
+            self.charge_ah += ((count - self._last[0] + 2**31) % 2**32 - 2**31) * amps_per_count
+        self._last = count, seconds, now_s
+        return self.charge_ah

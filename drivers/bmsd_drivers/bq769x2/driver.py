@@ -1,0 +1,253 @@
+"""The BQ76952 and BQ76942."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..bus.i2c import I2CBus
+from ..clock import Clock
+from ..driver import Capabilities, Driver, retry
+from ..errors import DriverError, LinkError
+from ..masks import from_inputs, to_inputs
+from ..reading import Flag, Reading
+from . import configure, counter, flags
+from .board import Board
+from .measure import ALARMS, BATTERY, CELLS, CONTROL, CURRENT, DIE, FAULTS, FETS, STACK, Meter, celsius
+from .protocol import CONFIGURING, GATING, MONITORING, Link
+from .registers import INPUTS, BatteryStatus, Bit, Field, Memory, Register, Subcommand
+from .switches import ACT_S, Switches
+
+BLEED_DUTY = 0.85  # the switches open while the chip measures
+AWAKE_AGE_S, ASLEEP_AGE_S = 0.25, 5.0
+WAKING_S = 1.0
+
+
+class Bq769x2(Driver):
+    """`board` takes the keywords of `Board`: chip, inputs, thermistors, shunt_mohm and so on.
+
+    keep_awake: forbid SLEEP for as long as the driver is open, and not only while it bleeds.
+    autonomous: the chip is meant to choose the cells itself.
+    gate: allow `gate_charger`.
+    settings: what data memory should hold; a difference is flagged.
+    reapply: write `settings` to a chip that has reset. The FETs open meanwhile.
+    """
+
+    timeout_s = 10.0  # room for three waits of ACT_S, or for writing every setting on a slow bus
+
+    def __init__(
+        self,
+        bus: I2CBus,
+        cells: int,
+        *,
+        address: int = 0x08,
+        crc: bool | None = None,
+        keep_awake: bool = True,
+        autonomous: bool = False,
+        gate: bool = False,
+        settings: Mapping[Field, float] | None = None,
+        reapply: bool = False,
+        clock: Clock | None = None,
+        **board: Any,
+    ) -> None:
+        self._board = Board(cells, **board)
+        self._layout = self._board.layout(None)
+        can = Capabilities(
+            cells,
+            lease_s=self._layout.interval_s + ACT_S,
+            bleed_duty=BLEED_DUTY,
+            checked_link=bool(crc),
+            balances_itself=True,
+            gates_charger=gate,
+        )
+        super().__init__(bus, can, clock)
+        allowed = MONITORING.union(GATING if gate else (), CONFIGURING if reapply else ())
+        self._link = Link(bus, self.clock, address, crc, allowed)
+        self._meter, self._switches = Meter(self._link), Switches(self._link)
+        self._counter = counter.Counter()
+        self._keep_awake, self._autonomous = keep_awake, autonomous
+        self._settings, self._reapply = settings or {}, reapply
+        self._memory: Memory | None = None  # None when sealed
+        self._learnt = False
+        self._flags: tuple[Flag, ...] = ()  # those that follow from the settings
+        self._events: tuple[Flag, ...] = ()
+        self._details: dict[str, str | float | bool | None] = {}
+        self._spare: list[int] = []
+        self._status: int | None = None  # Battery Status when last seen
+        self._holds_awake = False  # SLEEP is allowed by the chip's settings, and we have forbidden it
+        self._fresh_s = 0.0
+        self._charger: bool | None = None
+        self._charger_retries = 0
+
+    async def gate_charger(self, allow: bool) -> None:
+        if not self.capabilities.gates_charger:
+            raise DriverError("the charge FET is not the host's to switch. Set charge_fet_gate to allow it.")
+        self._charger, self._charger_retries = allow, 3
+        await self._run(self._gate)
+
+    def _gate(self) -> None:
+        self._link.command(Subcommand.ALL_FETS_ON if self._charger else Subcommand.CHG_PCHG_OFF)
+
+    def _open(self) -> None:
+        self._link.identify(self._board.chip)
+        self._learn()
+        if not self._balances_itself():
+            self._switches.inherit()
+            self._switches.set(0)
+            self._switches.wait_for_stop()
+
+    def _close(self) -> None:
+        try:
+            if self._held == 0:  # the chip took the stop, so it is there to talk to
+                self._held = None
+                if not self._balances_itself():
+                    self._switches.wait_for_stop()
+                self._allow_sleep()
+        finally:
+            super()._close()
+
+    def _balances_itself(self) -> bool:
+        if self._memory is None:
+            return self._autonomous
+        return bool(self._memory[Field.CB_CHG] or self._memory[Field.CB_RLX])
+
+    def _learn(self) -> None:
+        """Read the settings. They change only by a reset or through CONFIG_UPDATE, so this is rare."""
+        link, self._learnt = self._link, False
+        status = link.read_word(Register.BATTERY_STATUS)
+        self._notice_reset(status)
+        sealed = status & BatteryStatus.SEC == BatteryStatus.SEC
+        memory = None if sealed else link.read_memory()
+        changes = configure.differences(memory, self._settings) if memory else {}
+        if changes and self._reapply and status & BatteryStatus.POR:
+            # Leaving CONFIG_UPDATE clears POR, so a failure cannot make the FETs open again and again.
+            self._holds_awake = False
+            self._counter.restart()
+            configure.apply(link, changes)
+            self._events += (
+                Flag("settings_applied", f"The chip's settings were restored: {_list(changes)}."),
+            )
+            memory, status = link.read_memory(), link.read_word(Register.BATTERY_STATUS)
+            changes, self._status = configure.differences(memory, self._settings), status
+        self._memory = memory
+        self._layout = layout = self._board.layout(memory)
+        self._spare = [CELLS + n for n in range(INPUTS[self._board.chip]) if n + 1 not in layout.inputs]
+        self._flags = layout.flags
+        if changes:
+            message = f"The chip's settings are not as declared: {_list(changes)}. See `bmsd chip diff`."
+            self._flags += (Flag("settings_differ", message),)
+        if self._balances_itself() != self._autonomous:
+            self._flags += (flags.NOT_AUTONOMOUS if self._autonomous else flags.AUTONOMOUS,)
+        fets_enabled = bool(link.query_word(Subcommand.MANUFACTURING_STATUS) & Bit.FET_EN)
+        self._details = {"sealed": sealed, "crc": link.crc, "fets_enabled": fets_enabled}
+        lease_s = layout.interval_s + ACT_S if layout.interval_s else None
+        self.capabilities = replace(self.capabilities, lease_s=lease_s, checked_link=link.crc)
+        if self._keep_awake:
+            self._forbid_sleep(status)
+        self._learnt = True
+
+    def _notice_reset(self, status: int, timer_restarted: bool = False) -> None:
+        """POR stays set on a chip that was never configured, so two more signs are watched."""
+        rose = 0 if self._status is None else status & ~self._status
+        self._status = status
+        may_sleep_again = self._holds_awake and status & BatteryStatus.SLEEP_EN
+        if timer_restarted or may_sleep_again or rose & (BatteryStatus.POR | BatteryStatus.WD):
+            event = flags.WATCHDOG_RESET if rose & BatteryStatus.WD else flags.RESET
+            self._events = (*(each for each in self._events if each.name != event.name), event)
+            self._learnt, self._holds_awake, self._held = False, False, None
+            self._counter.restart()
+
+    def _forbid_sleep(self, status: int) -> None:
+        def attempt() -> None:
+            self._link.command(Subcommand.SLEEP_DISABLE)
+            if self._link.read_word(Register.BATTERY_STATUS) & BatteryStatus.SLEEP_EN:
+                raise LinkError(f"{self._link.where} does not take SLEEP_DISABLE")
+
+        if status & BatteryStatus.SLEEP_EN:
+            retry(attempt)
+            self._holds_awake = True
+            if status & BatteryStatus.SLEEP:
+                self._fresh_s = self.clock.now() + WAKING_S
+
+    def _allow_sleep(self) -> None:
+        if self._holds_awake:
+            self._holds_awake = False
+            self._link.command(Subcommand.SLEEP_ENABLE)
+
+    def _bleed(self, mask: int) -> None:
+        if mask and not self._learnt:
+            self._learn()  # the cell map and the lease may have changed
+        if mask and not self._keep_awake and not self._holds_awake:
+            self._forbid_sleep(self._link.read_word(Register.BATTERY_STATUS))
+        self._switches.set(to_inputs(mask, self._layout.inputs))
+        if not mask and not self._keep_awake:
+            self._allow_sleep()
+
+    def _sample(self) -> tuple[tuple[int, ...], bytes]:
+        """Four transfers. The chip prepares its charge count while the two blocks are read."""
+        link = self._link
+        retry(lambda: link.ask(Subcommand.DASTATUS6))
+        raw = self._meter.read()
+        status = raw[BATTERY]
+        if raw[CONTROL] & Bit.DEEPSLEEP or status & BatteryStatus.CFGUPDATE or not status & BatteryStatus.SEC:
+            self._learnt, self._held = False, None
+            raise DriverError(f"{link.where} {flags.why_stopped(raw[CONTROL], status)}")
+        try:
+            passed = link.answer(Subcommand.DASTATUS6, counter.SIZE)
+        except LinkError:
+            passed = link.query(Subcommand.DASTATUS6, counter.SIZE)
+        self._notice_reset(status, self._counter.has_restarted(passed, self.clock.now()))
+        return raw, passed
+
+    def _read(self) -> Reading:
+        switches = self._switches
+        was_bleeding, settled = switches.asked | switches.leaving, switches.settled
+        raw, passed = self._sample()
+        if not self._learnt:
+            self._learn()
+            raw, passed = self._sample()
+        layout, now_s = self._layout, self.clock.now()
+        found = self._flags + flags.fault_flags(raw[FAULTS])
+
+        bits = switches.read() if was_bleeding or raw[ALARMS] & Bit.CB else 0
+        withheld = None
+        if settled and bits != switches.asked and not (self._autonomous and not switches.asked):
+            self._held = None  # the mask was lost or refused: write it again
+            if bits & ~switches.asked and flags.AUTONOMOUS not in found:
+                found += (flags.STRAY_BLEED,)
+            if switches.asked & ~bits:
+                withheld = flags.why_withheld(raw, self._memory)
+
+        charge_fet = bool(raw[FETS] & Bit.CHG_FET)
+        # A hold is renewed for as long as it takes; a FET that stays open may have the chip's own reasons.
+        if self._charger not in (None, charge_fet) and (charge_fet or self._charger_retries > 0):
+            self._charger_retries -= 1
+            self._gate()
+
+        asleep, saturated = raw[BATTERY] & BatteryStatus.SLEEP, abs(raw[CURRENT]) >= 0x7FFF
+        if asleep:
+            found += (flags.SLEEP,)
+        if saturated:
+            found += (flags.SATURATED,)
+        if self._spare and max([raw[at] for at in self._spare]) > 1000:
+            found += (flags.UNMAPPED_CELL,)
+        events, self._events = self._events, ()
+        return Reading(
+            cells_v=tuple([raw[CELLS - 1 + pin] / 1000 for pin in layout.inputs]),
+            temperatures_c={name: celsius(raw[DIE + at]) for name, at in layout.sensors},
+            stack_v=raw[STACK] * layout.volts_per_count if raw[STACK] < 0x7FFF else None,
+            current_a=None if saturated else raw[CURRENT] * layout.amps_per_count,
+            charge_ah=self._counter.update(passed, now_s, layout.amps_per_count),
+            age_s=ASLEEP_AGE_S if asleep or now_s < self._fresh_s else AWAKE_AGE_S,
+            bleeding=from_inputs(bits, layout.inputs),
+            distorted=bool(bits or switches.asked or switches.leaving or (was_bleeding and not settled)),
+            withheld=withheld,
+            charge_fet=charge_fet,
+            discharge_fet=bool(raw[FETS] & Bit.DSG_FET),
+            flags=found,
+            events=events,
+            details=self._details,
+        )
+
+
+def _list(fields: Memory) -> str:
+    return ", ".join(field.name for field in fields)

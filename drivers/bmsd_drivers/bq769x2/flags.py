@@ -1,0 +1,124 @@
+"""The chip's status bits in words."""
+
+from functools import lru_cache
+
+from ..reading import Flag
+from .board import thermistors_in
+from .measure import ALERT_A, DIE, FAULTS, STATUS_A
+from .registers import PINS, BatteryStatus, Bit, Field, Memory
+
+# One row for each of Safety Status A to C and PF Status A to D, from bit 7 down.
+_NAMES = (
+    "scd ocd2 ocd1 occ cov cuv - -",
+    "otf otint otd otc - utint utd utc",
+    "ocd3 scdl ocdl covl - pto hwdf -",
+    "cudep sotf - sot socd socc sov suv",
+    "scdl - - vima vimr 2lvl dfetf cfetf",
+    "cmdf hwmx vssf vref lfof irmf drmf otpf",
+    "- - - - - - - tosf",
+)
+_MEANINGS = {
+    "scd": "a short circuit",
+    "scdl": "repeated short circuits",
+    **dict.fromkeys(("ocd1", "ocd2", "ocd3"), "too much discharge current"),
+    "ocdl": "too much discharge current, repeatedly",
+    "occ": "too much charge current",
+    "cov": "a cell over voltage",
+    "covl": "a cell over voltage, repeatedly",
+    "cuv": "a cell under voltage",
+    "otf": "hot FETs",
+    "otint": "a hot die",
+    "otd": "cells too hot to discharge",
+    "otc": "cells too hot to charge",
+    "utint": "a cold die",
+    "utd": "cells too cold to discharge",
+    "utc": "cells too cold to charge",
+    "pto": "a precharge that took too long",
+    "hwdf": "a silent host",
+}
+
+SLEEP = Flag("sleep", "The chip is in SLEEP and measures only every 5 s.")
+RESET = Flag("chip_reset", "The chip has reset, and has only the settings that are in its OTP.")
+WATCHDOG_RESET = Flag("chip_reset", "The chip's watchdog has reset it. Is there too much traffic on the bus?")
+SATURATED = Flag("current_saturated", "The current is beyond the chip's range. Raise current_unit_ma.", True)
+AUTONOMOUS = Flag(
+    "autonomous_balancing",
+    "The chip balances by itself, so the host will not. Turn that off with `bmsd chip apply`, "
+    'or set strategy = "chip".',
+    stops_bleeding=True,
+)
+NOT_AUTONOMOUS = Flag(
+    "autonomous_balancing_off",
+    "The chip is meant to balance by itself, but is not set to, so nothing balances. See `bmsd chip diff`.",
+)
+STRAY_BLEED = Flag(
+    "stray_bleed",
+    "The chip bleeds cells that it was not asked to. Is autonomous balancing on, or another host on the bus?",
+    stops_bleeding=True,
+)
+UNMAPPED_CELL = Flag(
+    "unmapped_cell",
+    "An input that should be unused carries a cell, which nothing watches. Check cells and inputs "
+    "against `bmsd probe`.",
+    critical=True,
+    stops_bleeding=True,
+)
+
+
+def names(row: int, bits: int) -> list[str]:
+    return [name for at, name in enumerate(_NAMES[row].split()) if bits & 0x80 >> at and name != "-"]
+
+
+@lru_cache(maxsize=16)
+def fault_flags(registers: tuple[int, ...]) -> tuple[Flag, ...]:
+    return tuple(
+        _protection(name) if row < 3 else _permanent_fail(name)
+        for row, bits in enumerate(registers)
+        for name in names(row, bits)
+    )
+
+
+def _protection(name: str) -> Flag:
+    return Flag(
+        name,
+        f"The chip's {name.upper()} protection has tripped on {_MEANINGS[name]}.",
+        critical=name not in ("otc", "utc"),  # these forbid charging only, which the charge FET shows
+        stops_bleeding=name not in ("cov", "covl"),  # bleeding is the cure for those
+    )
+
+
+def _permanent_fail(name: str) -> Flag:
+    message = f"The chip reports the permanent fail {name.upper()}. Take the pack out of use and inspect it."
+    return Flag(f"pf_{name}", message, critical=True, stops_bleeding=True)
+
+
+def why_stopped(control: int, status: int) -> str:
+    """Why a chip that answers does not measure."""
+    if control & Bit.DEEPSLEEP:
+        return "is in DEEPSLEEP: its values are stale and its protections off. Pulse RST_SHUT to wake it."
+    if status & BatteryStatus.CFGUPDATE:
+        return "is in CONFIG_UPDATE: its FETs are open and it measures nothing. `bmsd chip apply` ends that."
+    return "is still starting after a reset."
+
+
+def why_withheld(raw: tuple[int, ...], memory: Memory | None) -> str:
+    """Why the chip does not bleed what it was asked to (SLUUBY2B chapter 10)."""
+    if any(raw[FAULTS][3:]):
+        return "the chip has a permanent fail"
+    if tripped := [name for name in names(0, raw[STATUS_A]) if name != "cov"]:
+        return f"the chip's {tripped[0].upper()} protection has tripped"
+    if alerts := names(0, raw[ALERT_A]):
+        return f"the chip has a {alerts[0].upper()} alert"
+    if memory is None:
+        return (
+            "the chip is sealed and gives no reason; it may be set to ignore the host, or be too hot or cold"
+        )
+    if memory[Field.CB_NO_CMD]:
+        return "the chip is set to ignore the host's masks (CB_NO_CMD)"
+    if raw[DIE] / 10 - 273.15 > memory[Field.CB_MAX_INTERNAL_TEMP]:
+        return f"the die is over the chip's own limit of {memory[Field.CB_MAX_INTERNAL_TEMP]} °C"
+    low, high = memory[Field.CB_MIN_CELL_TEMP], memory[Field.CB_MAX_CELL_TEMP]
+    for pin, use in thermistors_in(memory).items():
+        if use == "cell" and not low <= raw[DIE + 1 + PINS.index(pin)] / 10 - 273.15 <= high:
+            return f"{pin} is outside the chip's own limits of {low} to {high} °C, or not fitted"
+    return "the chip has dropped the mask and shows no reason"

@@ -1,0 +1,205 @@
+"""The BQ769x2's I2C framing, subcommands and data memory (SLUUBY2B sections 3.1 and 9.2)."""
+
+import contextlib
+import struct
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import TypeVar
+
+from ..bus.i2c import I2CBus
+from ..clock import Clock
+from ..crc import CRC8_TABLE, crc8
+from ..driver import retry
+from ..errors import DriverError, LinkError, WrongChipError
+from .registers import DEVICE_NUMBERS, BatteryStatus, Field, Memory, Register, Subcommand
+
+T = TypeVar("T")
+ATTEMPTS = 8  # an exchange is up to five transfers, and any of them may fail
+COMPLETION_S = 0.001  # a subcommand typically takes 0.4 to 0.7 ms
+
+GATING = frozenset({Subcommand.CHG_PCHG_OFF, Subcommand.ALL_FETS_ON})
+CONFIGURING = frozenset({Subcommand.SET_CFGUPDATE, Subcommand.EXIT_CFGUPDATE})
+MONITORING = frozenset(Subcommand) - GATING - CONFIGURING
+# One flipped bit turns each of these into a command that opens a FET, resets or shuts down.
+NEAR_DANGER = GATING | CONFIGURING | {Subcommand.CB_ACTIVE_CELLS}
+_ADDRESSES = frozenset(field.address for field in Field)
+
+
+def checksum(code: int, data: bytes) -> int:
+    return ~((code & 0xFF) + (code >> 8) + sum(data)) & 0xFF
+
+
+class Link:
+    """Blocking access to one chip. It writes nothing before `identify`, and only what `allowed` holds."""
+
+    def __init__(
+        self,
+        bus: I2CBus,
+        clock: Clock,
+        address: int = 0x08,
+        crc: bool | None = None,
+        allowed: frozenset[Subcommand] = MONITORING,
+    ) -> None:
+        self.clock = clock
+        self.where = f"{address:#04x} on {bus.name}"
+        self.crc = bool(crc)
+        self.stages = False  # a subcommand's low byte can be read back before its high byte starts it
+        self._bus, self._address, self._detects_crc, self._allowed = bus, address, crc is None, allowed
+        self._writable: frozenset[int] = frozenset()
+        self._ready_s = 0.0
+
+    def identify(self, expected: str | None = None) -> str:
+        """Claim the chip and name it. Only reads are sent until it has answered like a BQ769x2."""
+        self._writable = frozenset()
+        self._bus.open(self._address)
+        try:
+            if self._detects_crc:
+                self.crc = any(persist(self._shows_crc) for _ in range(5))
+            resembles = any(persist(self._resembles) for _ in range(4))
+        except LinkError as error:
+            hint = "Is the chip in SHUTDOWN" + ("" if self._detects_crc else ", or the crc setting wrong")
+            raise LinkError(f"{error}. {hint}? Try `bmsd probe`.") from error
+        if not resembles:
+            raise WrongChipError(f"{self.where} does not answer like a running BQ769x2. Try `bmsd probe`.")
+        self._writable = frozenset({Subcommand.DEVICE_NUMBER})
+        number = self.query_word(Subcommand.DEVICE_NUMBER)
+        found = DEVICE_NUMBERS.get(number)
+        if found is None or expected not in (None, found):
+            self._writable = frozenset()
+            name = f"a {found}" if found else f"device {number:#06x}"
+            raise WrongChipError(
+                f"{self.where} is {name}, not a {expected or 'bq76952 or bq76942'}. Check the chip setting."
+            )
+        self._writable = self._allowed | _ADDRESSES
+        self.stages = False
+        if not self.crc:
+            with contextlib.suppress(LinkError):  # TI does not promise it, so the chip is asked
+                persist(partial(self._stage, Subcommand.MANUFACTURING_STATUS))
+                self.stages = True
+        return found
+
+    def read(self, register: int, size: int) -> bytes:
+        """One transfer, not retried."""
+        wire = self._bus.transfer(self._address, bytes((register,)), size * 2 if self.crc else size)
+        if self.crc and not self._is_sound(register, wire):
+            raise LinkError(f"bad CRC from {self.where}")
+        return wire[::2] if self.crc else wire
+
+    def read_word(self, register: int) -> int:
+        """A word that holds still; without a CRC, it has to read the same twice."""
+
+        def attempt() -> bytes:
+            data = self.read(register, 2)
+            if not self.crc and data != self.read(register, 2):
+                raise LinkError(f"answers from {self.where} disagree")
+            return data
+
+        return int.from_bytes(persist(attempt), "little")
+
+    def ask(self, code: int, data: bytes = b"") -> None:
+        """Start a subcommand, or point at data memory."""
+        if code not in self._writable:
+            raise DriverError(f"subcommand {code:#06x} may not be sent to {self.where}")
+        if self.stages and code in NEAR_DANGER:
+            self._stage(code)
+            self._write(Register.SUBCOMMAND_HIGH, bytes((code >> 8,)) + data)
+        else:
+            self._write(Register.SUBCOMMAND, code.to_bytes(2, "little") + data)
+        self._ready_s = self.clock.now() + COMPLETION_S
+
+    def answer(self, code: int, size: int) -> bytes:
+        """Echo, data, checksum and length in one transfer: the last two must not be read before the data."""
+        self._let_finish()
+        reply = self.read(Register.SUBCOMMAND, 36)
+        length = reply[35] - 4
+        if reply[0] | reply[1] << 8 != code or not size <= length <= 32:
+            raise LinkError(f"{self.where} did not complete subcommand {code:#06x}")
+        if reply[34] != checksum(code, reply[2 : 2 + length]):
+            raise LinkError(f"bad checksum from {self.where} for subcommand {code:#06x}")
+        return reply[2 : 2 + size]
+
+    def query(self, code: int, size: int) -> bytes:
+        def attempt() -> bytes:
+            self.ask(code)
+            for _ in range(20):
+                self._let_finish()
+                if self.read(Register.SUBCOMMAND, 2) != b"\xff\xff":
+                    break
+                self._ready_s = self.clock.now() + COMPLETION_S
+            return self.answer(code, size)
+
+        return persist(attempt)
+
+    def query_word(self, code: Subcommand) -> int:
+        return int.from_bytes(self.query(code, 2), "little")
+
+    def command(self, code: Subcommand, data: bytes = b"") -> None:
+        """Every allowed command may be repeated. Without a CRC a damaged one is dropped unseen, so it is."""
+        for _ in range(1 if self.crc else 2):
+            persist(partial(self._send, code, data))
+
+    def read_memory(self, fields: Iterable[Field] = Field) -> Memory:
+        memory: Memory = {}
+        start, block = 0, b""
+        for field in sorted(fields, key=lambda field: field.address):
+            if field.address + struct.calcsize(field.form) > start + len(block):
+                start, block = field.address, self.query(field.address, 32)
+            memory[field] = field.decode(block[field.address - start :])
+        return memory
+
+    def write_memory(self, field: Field, value: float) -> None:
+        """Change one field, keeping the bits around it, and read it back. For CONFIG_UPDATE mode."""
+        if not self._writable >= CONFIGURING:
+            raise DriverError(f"the settings of {self.where} may not be changed")
+        data = field.encode(value, self.query(field.address, 4) if field.bits else b"")
+
+        def attempt() -> None:
+            self._send(field.address, data)
+            if self.query(field.address, len(data)) != data:
+                raise LinkError(f"{self.where} did not take the value for {field.name}")
+
+        persist(attempt)
+
+    def _send(self, code: int, data: bytes) -> None:
+        self.ask(code, data)
+        if data:
+            self._write(Register.CHECKSUM, bytes((checksum(code, data), len(data) + 4)))
+            self._ready_s = self.clock.now() + COMPLETION_S
+        self._let_finish()
+
+    def _stage(self, code: int) -> None:
+        low = bytes((code & 0xFF,))
+        self._write(Register.SUBCOMMAND, low)
+        if self.read(Register.SUBCOMMAND, 1) != low:
+            raise LinkError(f"a subcommand was damaged on its way to {self.where}")
+
+    def _let_finish(self) -> None:
+        if (left_s := self._ready_s - self.clock.now()) > 0:
+            self.clock.sleep(left_s)
+
+    def _write(self, register: int, data: bytes) -> None:
+        if self.crc:
+            wire = bytearray(2 * len(data))
+            wire[::2], wire[1::2] = data, data.translate(CRC8_TABLE)
+            wire[1] = crc8(bytes((self._address << 1, register, data[0])))
+            data = bytes(wire)
+        self._bus.transfer(self._address, bytes((register,)) + data)
+
+    def _is_sound(self, register: int, wire: bytes) -> bool:
+        first = crc8(bytes((self._address << 1, register, self._address << 1 | 1, wire[0])))
+        return wire[1] == first and wire[2::2].translate(CRC8_TABLE) == wire[3::2]
+
+    def _shows_crc(self) -> bool:
+        register = Register.BATTERY_STATUS
+        return self._is_sound(register, self._bus.transfer(self._address, bytes((register,)), 16))
+
+    def _resembles(self) -> bool:
+        """A security mode and a die between -55 and 150 °C. A BQ769x0, also at 0x08, has neither."""
+        started = self.read_word(Register.BATTERY_STATUS) & BatteryStatus.SEC
+        return (
+            bool(started) and 2180 <= int.from_bytes(self.read(Register.INT_TEMPERATURE, 2), "little") <= 4230
+        )
+
+
+def persist(exchange: Callable[[], T]) -> T:
+    return retry(exchange, ATTEMPTS)
