@@ -1,6 +1,10 @@
 """Why a cell is or is not bleeding. docs/balancing.md explains each."""
 
+from dataclasses import dataclass
 from enum import StrEnum
+from typing import Literal
+
+State = Literal["off", "idle", "active", "paused", "blocked"]
 
 
 class Reason(StrEnum):
@@ -13,6 +17,7 @@ class Reason(StrEnum):
     DISCHARGING = "discharging"
     UNCERTAIN = "uncertain"
     CHIP_DECIDES = "chip_decides"
+    NOT_CHOSEN = "not_chosen"
     OFF = "off"
     # Wanted
     BLEEDING = "bleeding"
@@ -32,3 +37,15 @@ class Reason(StrEnum):
     CHIP_FAULT = "chip_fault"
     CHIP_REFUSES = "chip_refuses"
     NO_LEASE = "no_lease"
+
+
+@dataclass(frozen=True, slots=True)
+class Hold:
+    """Why nothing bleeds. A pause ends by itself or on request; a block needs its cause mended."""
+
+    reason: Reason
+    message: str
+
+    @property
+    def state(self) -> State:
+        return "paused" if self.reason in (Reason.TOO_HOT, Reason.TOO_COLD, Reason.PAUSED) else "blocked"

@@ -48,11 +48,11 @@ class _Commands(click.Group):
             status = 2
         except BrokenPipeError:  # `bmsd export | head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            ctx.exit(0)
+            sys.exit(0)
         except OSError as error:
             message, status = f"{error.filename or ctx.invoked_subcommand}: {error.strerror or error}", 1
         click.echo(f"bmsd: {message}", err=True)
-        ctx.exit(status)
+        sys.exit(status)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

@@ -33,9 +33,9 @@ class Pack(Model):
     )
     capacity_ah: float = Field(ge=0.01, le=100_000, description="The rated capacity of the string.")
     # A table that is left out is validated all the same, so that `_with_defaults` fills it.
-    balancing: BalancingSettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
-    limits: LimitSettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
-    alarms: AlarmSettings = Field(default_factory=dict, validate_default=True)  # type: ignore[arg-type]
+    balancing: BalancingSettings = Field(default_factory=dict, validate_default=True)
+    limits: LimitSettings = Field(default_factory=dict, validate_default=True)
+    alarms: AlarmSettings = Field(default_factory=dict, validate_default=True)
 
     @property
     def volts(self) -> Chemistry:
@@ -111,6 +111,7 @@ class PackSettings(Pack, _Address):
     """A pack on a bus. Each chip family subclasses this in `chips/`, with its own keys."""
 
     poll_interval_s: float = Field(1.0, ge=0.05, le=60, description="Time between readings.")
+    sim_speed: float = Field(1, ge=1, le=10_000, description='With `bus = "sim"`, how fast its time runs.')
     sensors: SensorSettings = Field(default_factory=SensorSettings, description="Sensors beside the chip.")
 
     @abstractmethod
@@ -150,6 +151,8 @@ class PackSettings(Pack, _Address):
             can = self.driver().capabilities
         except ValueError as error:
             raise refuse("chip", str(error)) from None
+        if self.sim_speed != 1 and self.bus != SIM:
+            raise refuse("sim_speed", 'a real pack runs in real time. Drop this, or set bus = "sim".')
         if why := self.why_not(self.balancing.strategy, can):
             raise refuse("balancing.strategy", why)
         if self.balancing.charge_fet_gate and not can.gates_charger:

@@ -23,5 +23,5 @@ class SensorSettings(Model):
     temperatures: dict[SensorName, str] = Field(
         default_factory=dict,
         max_length=32,
-        description="Thermometers, name = file. A name that starts with `fet` is on the board; others on cells.",
+        description="Thermometers, name = file. Names starting `fet` are on the board; others on cells.",
     )

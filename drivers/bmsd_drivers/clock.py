@@ -1,6 +1,7 @@
 """Monotonic time (safety rule 7): real, sped up, or virtual."""
 
 import asyncio
+import math
 import time
 
 
@@ -23,12 +24,15 @@ class Clock:
 
 
 class VirtualClock(Clock):
-    """Time that passes only by being slept, at once. Drivers then run without a thread."""
+    """Time that passes only by being slept: at once, or `speed` times as fast as real time.
+
+    It is for emulators, and for one driver at a time. The driver then runs without a thread.
+    """
 
     blocks = False
 
-    def __init__(self, now_s: float = 0.0) -> None:
-        super().__init__()
+    def __init__(self, now_s: float = 0.0, speed: float = math.inf) -> None:
+        super().__init__(speed)
         self._now_s = now_s
 
     def now(self) -> float:
@@ -38,5 +42,5 @@ class VirtualClock(Clock):
         self._now_s += seconds
 
     async def until(self, deadline_s: float) -> None:
+        await asyncio.sleep((deadline_s - self._now_s) / self.speed)
         self._now_s = max(self._now_s, deadline_s)
-        await asyncio.sleep(0)

@@ -114,7 +114,7 @@ class Driver(ABC):
         raise DriverError("this chip cannot balance on its own timers")
 
     async def close(self) -> None:
-        """Stop bleeding and release the bus. Raises, with the bus released, if the stop did not get through."""
+        """Stop bleeding and release the bus. If the stop does not get through, release it and raise."""
         try:
             if self._identified:
                 await self.bleed(0)

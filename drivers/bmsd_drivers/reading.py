@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 
 @dataclass(frozen=True, slots=True)
@@ -10,8 +11,10 @@ class Flag:
 
     name: str  # stable and snake_case: "cov", "chip_reset"
     message: str  # a sentence for people, with the next step where there is one
-    critical: bool = False  # the pack should neither charge nor discharge on bmsd's word
+    critical: bool = False  # no current should flow
     stops_bleeding: bool = False
+    # The direction that a critical flag still allows: a pack that tripped under-voltage needs charging.
+    cured_by: Literal["charge", "discharge"] | None = None
 
 
 @dataclass(frozen=True, slots=True)

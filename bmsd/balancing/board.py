@@ -1,0 +1,23 @@
+"""What the board allows to bleed at once."""
+
+from dataclasses import dataclass
+
+from bmsd.settings.pack import Pack
+
+
+@dataclass(frozen=True, slots=True)
+class Board:
+    max_cells: int
+    reach: int = 1  # cells this close in the series never bleed together; 2 with external FETs
+
+    @classmethod
+    def of(cls, pack: Pack, highest_v: float) -> "Board":
+        """The power budget counts every cell as the highest one, so it is a number of cells."""
+        rules = pack.balancing
+        most = rules.max_cells
+        if rules.max_power_w is not None:
+            most = min(most, int(rules.max_power_w * rules.bleed_resistance_ohm / highest_v**2))
+        return cls(most, 2 if rules.external_fets else 1)
+
+    def allows(self, mask: int) -> bool:
+        return mask.bit_count() <= self.max_cells and not mask & (mask >> 1 | mask >> self.reach)

@@ -1,0 +1,59 @@
+"""Which of the cells that want bleeding get it now.
+
+No schedule can finish before the bound T: the largest sum of times over cells that exclude each other,
+or the total shared among `max_cells`. Lay the times end to end in series order and take the cells under
+the points p, p + T, p + 2T... (McNaughton's wrap-around rule). Those are never neighbours and never too
+many, and every sum that equals T is being served, so T falls as fast as the clock runs. Moving p on by
+the golden ratio at each turn gives every cell its share.
+"""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
+
+from .board import Board
+
+# A change of cells costs a poll or two, while the old ones are confirmed off.
+TURN_POLLS = 40
+TURN_S = 20.0
+_GOLDEN = 0.6180339887498949
+
+
+def bound(times: Sequence[float], board: Board) -> float:
+    """The least time in which these bleed times can be worked off."""
+    runs = (sum(times[i : i + board.reach + 1]) for i in range(len(times)))
+    return max(max(runs), sum(times) / max(board.max_cells, 1))
+
+
+class Scheduler:
+    def __init__(self) -> None:
+        self._mask = self._wanted = self._polls = 0
+        self._phase = self._began_s = 0.0
+
+    def pick(self, time_s: float, demand: Sequence[float], wanted: int, board: Board) -> int:
+        """The mask for now. `wanted` holds the cells with a demand that may be bled."""
+        self._polls += 1
+        mask = self._mask & wanted
+        turn_is_over = self._polls >= TURN_POLLS and time_s - self._began_s >= TURN_S
+        if wanted and (turn_is_over or not mask or not board.allows(mask)):
+            self._polls, self._began_s = 0, time_s
+            self._phase = (self._phase + _GOLDEN) % 1
+            times = [time if wanted >> i & 1 else 0.0 for i, time in enumerate(demand)]
+            mask = _fill(0, self._under_points(times, board), board)
+        elif wanted == self._wanted:
+            return mask
+        by_demand = sorted((i for i in range(len(demand)) if wanted >> i & 1), key=lambda i: -demand[i])
+        self._mask, self._wanted = _fill(mask, by_demand, board), wanted
+        return self._mask
+
+    def _under_points(self, times: list[float], board: Board) -> list[int]:
+        ends, period = list(accumulate(times)), bound(times, board)
+        points = ((self._phase + n) * period for n in range(board.max_cells))
+        return [bisect_right(ends, point) for point in points if point < ends[-1]]
+
+
+def _fill(mask: int, candidates: Sequence[int], board: Board) -> int:
+    for i in candidates:
+        if board.allows(mask | 1 << i):
+            mask |= 1 << i
+    return mask
