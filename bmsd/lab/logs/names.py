@@ -50,7 +50,7 @@ _TEMPERATURE = _words("temp temps temperature temperatures temperatur tmp ntc th
 _TIME = _words("time timestamp datetime stamp elapsed uptime runtime epoch unixtime zeit uhrzeit zeitstempel")
 _DURATION = _words("t ts s ms sec secs seconds millis minutes hours utc")
 _PLAIN = _words("pack battery batt bat total test measured terminal elapsed net in")
-_BOARD = _words("die fet mos mosfet pcb board bms chip internal heatsink")
+_BOARD = _words("die fet mos mosfet pcb board chip internal heatsink")
 _AMBIENT = _words("ambient amb chamber room env environment air")
 
 
@@ -61,7 +61,7 @@ class Name:
 
     def unit(self, quantity: str) -> str | None:
         units = (UNIT_OF.get(word) for word in reversed(self.words[-2:]))
-        return next((unit for unit in units if unit in UNITS[quantity]), None)
+        return next((unit for unit in units if unit in UNITS.get(quantity, ())), None)
 
     @property
     def numbers(self) -> tuple[int, ...]:
@@ -89,7 +89,7 @@ class Name:
 
     @property
     def on_board(self) -> bool:
-        return not _BOARD.intersection(self.words) <= {"bms"} or self.family in (("bms", "temp"),)
+        return not _BOARD.isdisjoint(self.words)
 
     @property
     def ambient(self) -> bool:

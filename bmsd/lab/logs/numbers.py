@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .names import UNIT_OF, UNITS
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "(": "-", **dict.fromkeys(")'’\"= \t\xa0\u202f\u2009°")})
 _NUMBER = re.compile(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)([a-z%]*)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_ZERO_C = {"F": 32 * 5 / 9, "K": 273.15}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -17,13 +18,21 @@ _OTHER = {".": ",", ",": "."}
 class Column:
     index: int
     name: str
-    quantity: str  # a key of UNITS, or "" for a plain number
+    quantity: str
     decimal: str = "."
     unit: str = ""
     scale: float = 1.0
+    named: bool = True  # the log or the user gave the unit
+
+    def counting(self, unit: str) -> "Column":
+        return replace(self, unit=unit, scale=UNITS[self.quantity][unit], named=bool(self.unit))
 
     def read(self, text: str) -> float:
-        """The value in s, A or V, or in degrees of the column's size; NaN if there is none."""
+        """The value in s, A, V or °C; NaN if there is none."""
+        value = self._scaled(text)
+        return value - _ZERO_C[self.unit] if self.unit in _ZERO_C else value
+
+    def _scaled(self, text: str) -> float:
         if self.decimal == ".":
             try:
                 return float(text) * self.scale
@@ -55,7 +64,7 @@ def unit_in(texts: Iterable[str], quantity: str) -> str | None:
 
 def decimal_in(text: str) -> str | None:
     """The decimal mark that a number proves, "?" for the likes of 1,234, and None if it has no mark."""
-    digits = _parts(text)[0]
+    digits = _parts(text)[0] if "." in text or "," in text else ""
     marks = re.findall("[.,]", digits)
     if not marks:
         return None

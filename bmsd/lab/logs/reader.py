@@ -8,12 +8,12 @@ from pathlib import Path
 from bmsd_drivers.reading import is_on_board
 
 from . import timeline
-from .layout import CELL_V, Hints, Layout
+from .columns import Hints
+from .layout import CELL_V, Layout
 from .names import parse_name
 from .numbers import Column
 from .table import Table
 
-_ZERO_C = {"C": 0.0, "F": 32 * 5 / 9, "K": 273.15}
 _TEMPERATURE_C = (-60, 150)
 _MAX_RATE_C = 100
 
@@ -84,7 +84,7 @@ class Log:
             cells_v = tuple([self._value(c, fields, line, *CELL_V) for c in layout.cells])
             current_a = self._current(fields, line)
             temperatures_c = {
-                name: self._value(column, fields, line, *_TEMPERATURE_C, _ZERO_C[column.unit])
+                name: self._value(column, fields, line, *_TEMPERATURE_C)
                 for name, column in layout.temperatures.items()
             }
             soc_ref = self._value(layout.soc_ref, fields, line, -1, 2) if layout.soc_ref else None
@@ -112,7 +112,6 @@ class Log:
 
     def _timed(self) -> Iterator[timeline.Timed]:
         table, time = self._table, self._layout.time
-        needed = min(column.index for column in self._layout.cells)
         for line, fields in table.rows():
             time_s = time.read(fields)
             if not abs(time_s) < 1e12:
@@ -121,8 +120,6 @@ class Log:
                 )
             elif len(fields) > table.width:
                 fault = "rows with too many fields skipped"
-            elif len(fields) <= needed and len(fields) <= max(time.indexes):
-                fault = "rows cut short skipped"
             else:
                 yield time_s, line, fields
                 continue
@@ -136,15 +133,13 @@ class Log:
         current_a = abs(parts[0] or 0) - abs(parts[1] or 0) if len(parts) == 2 else parts[0] or 0.0
         return 0.0 - current_a if self._hints.invert_current else current_a
 
-    def _value(
-        self, column: Column, fields: list[str], line: int, low: float, high: float, zero: float = 0.0
-    ) -> float | None:
+    def _value(self, column: Column, fields: list[str], line: int, low: float, high: float) -> float | None:
         text = fields[column.index]
-        value = column.read(text) - zero
+        value = column.read(text)
         if low < value < high:
             return value
         problem = "impossible" if math.isfinite(value) else "unreadable" if text.strip() else "empty"
-        self._note(f"{problem} {column.quantity or 'soc_ref'} values", line, text.strip() or column.name)
+        self._note(f"{problem} {column.quantity} values", line, text.strip() or column.name)
         return None
 
     def _note(self, what: str, line: int, text: str) -> None:
@@ -179,6 +174,6 @@ def _listed(columns: list[Column]) -> str:
         return "none"
     names = [repr(column.name) for column in columns]
     units = dict.fromkeys(f"°{c.unit}" if c.unit in ("C", "F") else c.unit for c in columns)
-    return (
-        f"{', '.join(names if len(names) <= 4 else [*names[:2], '...', names[-1]])} in {' and '.join(units)}"
-    )
+    assumed = any(not column.named and column.quantity != "voltage" for column in columns)
+    shown = names if len(names) <= 4 else [*names[:2], "...", names[-1]]
+    return f"{', '.join(shown)} in {' and '.join(units)}{' (assumed)' * assumed}"

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice, pairwise
 from statistics import median
 
-from .names import UNITS
 from .numbers import Column
 from .stamps import DAY_S, Stamps
 from .table import Table
@@ -46,7 +45,7 @@ def counted(table: Table, column: Column) -> TimeColumn:
         size, step = median(values), median(abs(b - a) for a, b in pairwise(values))
         unit, how = "s", " (assumed)"
         if size > 1e11:  # since 1970, and too large for seconds
-            unit, how = "ms" if size < 1e14 else "us" if size < 1e17 else "ns", " (by size)"
+            unit, how = "ms" if size < 1e14 else "us" if size < 1e17 else "ns", " (assumed)"
         elif _SPREADSHEET_DAYS[0] < size < _SPREADSHEET_DAYS[1] and 0 < step < 0.009:
             unit, how = "d", " (a spreadsheet's dates)"
         elif size < 1e9 and step >= 950 and step not in (1200, 1800, 3600):
@@ -55,9 +54,7 @@ def counted(table: Table, column: Column) -> TimeColumn:
                 f"{column.name!r} goes up in steps of {step:g}, which may be seconds or milliseconds. "
                 "Say which with --time-unit s or --time-unit ms.",
             )
-    unit = unit or "s"
-    form = replace(column, unit=unit, scale=UNITS["time"][unit])
-    return TimeColumn((column.index,), form, f"in {unit}{how}")
+    return TimeColumn((column.index,), column.counting(unit or "s"), f"in {unit or 's'}{how}")
 
 
 def stamped(table: Table, indexes: tuple[int, ...], time_format: str | None) -> TimeColumn:
