@@ -27,13 +27,12 @@ class Step(Strategy):
     def plan(self, sample: Sample, estimate: Estimate) -> Plan:
         if not sample.distorted:
             self._over = latch(self._over, sample.cells_v, self.pack.alarms.cell_max_v, self._recovered_v)
-        if is_charging(sample, self.pack):
-            if not sample.distorted:
-                self._plan = self._judge(sample.cells_v)
-        else:
+        if any(self._over) and not is_discharging(sample, self.pack):
+            self._plan = bleed(self._over, "over-voltage", Reason.NOT_CHARGING)
+        elif not is_charging(sample, self.pack):
             self._low_v, self._plan = self._ladder.start_v, self._waiting
-            if any(self._over) and not is_discharging(sample, self.pack):
-                self._plan = bleed(self._over, "over-voltage", Reason.NOT_CHARGING)
+        elif not sample.distorted:
+            self._plan = self._judge(sample.cells_v)
         return self._plan
 
     def _judge(self, cells_v: Sequence[float]) -> Plan:

@@ -1,0 +1,78 @@
+"""`bmsd simulate`: compare strategies on a simulated pack."""
+
+import contextlib
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from bmsd.errors import InputError
+from bmsd.lab.scenario import CONTENDERS, Contender, Scenario, built_in, load_scenario
+from bmsd.lab.scores import comparison, score
+from bmsd.lab.simulation import ROWS, Run, check, simulate
+
+from .output import replacing, same_file
+
+PLOT_FORMATS = ("png", "svg", "pdf")
+
+
+@click.command(epilog=f"\b\nBuilt-in scenarios:\n  {(chr(10) + '  ').join(built_in())}")
+@click.argument("name", metavar="SCENARIO")
+@click.option(
+    "--strategy",
+    "chosen",
+    multiple=True,
+    type=click.Choice(CONTENDERS, case_sensitive=False),
+    help="Give it again for each one. By default, those that the scenario lists.",
+)
+@click.option("--seed", type=int, default=0, metavar="N", help="Which pack to draw.")
+@click.option("--json", "as_json", is_flag=True, help="Print an object for one strategy, a list for several.")
+@click.option(
+    "--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw a figure: .png, .svg or .pdf."
+)
+def command(name: str, chosen: tuple[Contender, ...], seed: int, as_json: bool, plot: Path | None) -> None:
+    """Compare strategies on a simulated pack.
+
+    SCENARIO is a TOML file or a built-in name. The estimator, strategy, scheduler and guard are those
+    of `bmsd run`; the scores come from the pack's true state, which they never see.
+    """
+    scenario = load_scenario(name)
+    strategies = list(dict.fromkeys(chosen or scenario.strategies))
+    for strategy in strategies:
+        check(scenario, strategy)
+    if plot and plot.suffix[1:].lower() not in PLOT_FORMATS:
+        raise InputError(f"--plot {plot}: the name has to end in .{', .'.join(PLOT_FORMATS)}")
+    if plot and same_file(plot, Path(name)):
+        raise InputError(f"--plot {plot} would overwrite the scenario. Choose another name.")
+
+    title = f"{click.format_filename(name, shorten=True)}, seed {seed}, {scenario.days:g} simulated days"
+    with contextlib.ExitStack() as files:
+        if plot:  # a missing library or folder shows before the wait, not after it
+            from bmsd.lab.simulation_plot import draw
+
+            image = files.enter_context(replacing(plot))
+        ideal, runs = _run_all(scenario, strategies, seed)
+        if plot:
+            draw(runs, ideal, title).savefig(image, format=plot.suffix[1:].lower(), dpi=100)
+
+    scores = {strategy: score(run, ideal) for strategy, run in runs.items()}
+    if as_json:
+        about = {"scenario": name, "seed": seed, "days": scenario.days}
+        objects = [{**about, "strategy": strategy, **asdict(each)} for strategy, each in scores.items()]
+        click.echo(json.dumps(objects if len(objects) > 1 else objects[0], indent=2))
+    else:
+        description = "".join(filter(str.isprintable, scenario.description))
+        click.echo("\n".join([*filter(None, (title, description)), *comparison(scores, score(ideal, ideal))]))
+
+
+def _run_all(scenario: Scenario, strategies: list[Contender], seed: int) -> tuple[Run, dict[str, Run]]:
+    length, hidden = ROWS * len(strategies), not sys.stderr.isatty()
+    with click.progressbar(length=length, file=sys.stderr, hidden=hidden) as bar:
+        ideal, runs = simulate(scenario, None, seed), dict[str, Run]()
+        for strategy in strategies:
+            bar.label = f"{strategy:12}"
+            runs[strategy] = simulate(scenario, strategy, seed, lambda: bar.update(1))
+        bar.update(max(length - bar.pos, 0))
+    return ideal, runs

@@ -1,0 +1,192 @@
+"""A scenario: a pack as bmsd is told of it, the pack as it really is, and how it is used."""
+
+from pathlib import Path
+from random import Random
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from bmsd.errors import InputError
+from bmsd.settings.base import Model, refuse, suggest
+from bmsd.settings.files import load_toml
+from bmsd.settings.pack import Pack
+
+from .curve import Curve
+from .physics import Build, Cell, SimulatedPack, usual_hysteresis_v, usual_resistance_ohm
+
+BUILT_IN = Path(__file__).with_name("scenarios")
+MAX_CELL_STEPS = 100_000_000
+
+Passive = Literal["soc", "voltage", "window", "step", "threshold", "pulse", "off"]
+Contender = Literal[Passive, "pump-voltage", "pump-ocv", "pump-soc"]
+CONTENDERS: tuple[Contender, ...] = get_args(Contender)
+
+
+def _listed(value: Any) -> Any:
+    values = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(each, bool) for each in values):
+        raise ValueError("should be a number, or a list of numbers")
+    return [each.strip().lower() if isinstance(each, str) else each for each in values]
+
+
+Listed = BeforeValidator(_listed)  # a lone value is a list of one
+Pair = Field(min_length=1, max_length=2)
+Share = Annotated[tuple[Annotated[float, Field(ge=0, le=100)], ...], Listed, Pair]
+Ratio = Annotated[tuple[Annotated[float, Field(ge=10, le=2000)], ...], Listed, Pair]
+Amps = Annotated[tuple[float, ...], Listed, Field(min_length=1, max_length=1000)]
+
+
+class Traits(Model):
+    """Each is a number, or [low, high]: evenly spaced values that the seed deals out to the cells."""
+
+    missing_pct: Share = Field((50,), description="Charge short of full at the start, of the rated capacity.")
+    capacity_pct: Ratio = Field((100,), description="Of the rated capacity.")
+    resistance_pct: Ratio = Field((100,), description="Of `resistance_mohm`.")
+    self_discharge_pct: Share = Field((1,), description="A month at 25 °C; it doubles with every 10 °C.")
+    acceptance_pct: Share = Field((100,), description="The share of charge current that is stored.")
+    fade_pct: Share = Field((20,), description="Capacity lost in 1000 full cycles.")
+
+
+class Cells(Traits):
+    resistance_mohm: float | None = Field(
+        None, ge=0.001, le=10_000, description="To a steady current; by default 180 per Ah, on LFP 150."
+    )
+    hysteresis_mv: float | None = Field(
+        None, ge=0, le=100, description="Either side of the curve; by default 4, on LFP 12."
+    )
+    mismatch: float = Field(1, ge=0, le=3, description="How far the curve is from the profile's; 0 for not.")
+    ambient_c: float = Field(25, ge=-30, le=60, description="The air's temperature.")
+    gradient_c: float = Field(0, ge=0, le=30, description="How much warmer the last cell is than the first.")
+
+
+class OddCell(Traits):
+    number: int = Field(ge=1, description="The cell whose traits these replace, from 1.")
+
+
+class Board(Model):
+    """The defaults are a BQ76952 on its internal switches."""
+
+    duty: float = Field(0.85, ge=0.01, le=1, description="The share of time that a bleed switch is closed.")
+    heating_c_per_w: float = Field(22, ge=0, le=1000, description="The die's rise per watt bled.")
+    resistor_tolerance_pct: float = Field(
+        6, ge=0, le=50, description="Of the bleed paths: half common to all, half each its own."
+    )
+    adc_offset_mv: float = Field(2, ge=0, le=100, description="Each channel is off by up to this.")
+    adc_noise_mv: float = Field(0.4, ge=0, le=50, description="Rms, before rounding to 1 mV.")
+    sense_wire_ohm: float = Field(0.01, ge=0, le=5, description="What bleed and sense currents share.")
+    distorts: bool = Field(False, description="The driver marks readings taken while bleeding.")
+    current_sensor: bool = Field(True, description="There is one, with a charge counter.")
+    current_gain_pct: float = Field(1, ge=0, le=20, description="Its gain is off by up to this.")
+    current_offset_ma: float = Field(5, ge=0, le=10_000, description="And its zero by up to this.")
+    pump_ma: float = Field(50, gt=0, le=10_000, description="What an active balancer takes from a cell.")
+    pump_efficiency_pct: float = Field(85, ge=10, le=100, description="What of that reaches the neighbour.")
+
+
+class Charger(Model):
+    cell_v: float | None = Field(
+        None, ge=2, le=5, description="Its voltage over the cell count; by default `limits.cell_full_v`."
+    )
+    end_current_a: float | None = Field(
+        None, gt=0, description="It stops once it has tapered to this; by default C/30."
+    )
+
+
+class Phase(Model):
+    current_a: Amps = Field((0,), description="Positive charges. A list shares out the phase's hours.")
+    hours: float | None = Field(None, ge=0.01, le=100_000, description="Without it, until full or empty.")
+    vary_pct: float = Field(0, ge=0, le=100, description="The current strays by up to this, every 5 minutes.")
+
+    @model_validator(mode="after")
+    def _ends(self) -> Self:
+        if self.hours is None and (len(self.current_a) > 1 or not self.current_a[0]):
+            raise refuse("hours", "is missing. A rest, or a list of currents, needs it.")
+        return self
+
+
+class Scenario(Model):
+    description: str = Field("", max_length=500, description="A line for people.")
+    days: float = Field(ge=0.01, le=3660, description="The length of the run.")
+    step_s: float = Field(60, ge=1, le=300, description="The longest time between readings.")
+    strategies: Annotated[tuple[Contender, ...], Listed] = Field(
+        get_args(Passive), min_length=1, description="What to compare, unless the command line says."
+    )
+    pack: Pack = Field(
+        description="What bmsd is told: the keys of a configuration's [[pack]], less the chip."
+    )
+    cells: Cells = Field(default_factory=Cells, description="The cells as they really are.")
+    cell: tuple[OddCell, ...] = Field((), description="Cells that are unlike the others.")
+    board: Board = Field(default_factory=Board, description="The monitor and its faults.")
+    charger: Charger = Field(default_factory=Charger, description="Constant current, then constant voltage.")
+    phase: tuple[Phase, ...] = Field(min_length=1, description="The use, repeated until the run ends.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        pack = self.pack
+        if pack.cells * self.days * 86_400 / self.step_s > MAX_CELL_STEPS:
+            limit = f"the limit of {MAX_CELL_STEPS:,} cell steps"
+            raise refuse("days", f"takes the run past {limit}. Shorten it or raise step_s.")
+        for i, odd in enumerate(self.cell):
+            if odd.number > pack.cells:
+                raise refuse(f"cell.{i}.number", f"the pack has only {pack.cells} cells")
+        for i, phase in enumerate(self.phase):
+            if max(map(abs, phase.current_a)) > 10 * pack.capacity_ah:
+                limit = f"10C ({10 * pack.capacity_ah:g} A)"
+                raise refuse(f"phase.{i}.current_a", f"is more than {limit}. Is it in amperes?")
+        low_v, high_v = pack.volts.knee_v, pack.alarms.cell_max_v
+        if self.charger.cell_v and not low_v <= self.charger.cell_v <= high_v:
+            raise refuse("charger.cell_v", f"is wrong for this pack. Choose {low_v:g} to {high_v:g}.")
+        return self
+
+    def build(self, seed: int) -> SimulatedPack:
+        """The true pack. The same seed gives the same one."""
+        pack, cells, board, random = self.pack, self.cells, self.board, Random(f"pack {seed}")
+        dealt = {trait: _deal(getattr(cells, trait), pack.cells, random) for trait in Traits.model_fields}
+        for odd in self.cell:
+            for trait in sorted(odd.model_fields_set - {"number"}):
+                values = getattr(odd, trait)
+                dealt[trait][odd.number - 1] = random.uniform(values[0], values[-1])
+        ohm = cells.resistance_mohm / 1000 if cells.resistance_mohm else usual_resistance_ohm(pack)
+        half = board.resistor_tolerance_pct / 200
+        bleed_ohm = pack.balancing.bleed_resistance_ohm * (1 + random.uniform(-half, half))
+        drawn = [
+            Cell(
+                capacity_ah=pack.capacity_ah * dealt["capacity_pct"][i] / 100,
+                soc=max(1 - dealt["missing_pct"][i] / dealt["capacity_pct"][i], 0.0),
+                resistance_ohm=ohm * dealt["resistance_pct"][i] / 100,
+                bleed_ohm=bleed_ohm * (1 + random.uniform(-half, half)),
+                self_discharge=dealt["self_discharge_pct"][i] / 100,
+                acceptance=dealt["acceptance_pct"][i] / 100,
+                fade=dealt["fade_pct"][i] / 100 / 1000,
+                warmer_c=cells.gradient_c * i / max(pack.cells - 1, 1),
+                offset_v=random.uniform(-1, 1) * board.adc_offset_mv / 1000,
+            )
+            for i in range(pack.cells)
+        ]
+        build = Build(
+            Curve(pack, random, cells.mismatch),
+            usual_hysteresis_v(pack) if cells.hysteresis_mv is None else cells.hysteresis_mv / 1000,
+            board.heating_c_per_w,
+            cells.ambient_c,
+            board.sense_wire_ohm,
+            board.adc_noise_mv / 1000,
+        )
+        return SimulatedPack(drawn, build, seed)
+
+
+def _deal(span: tuple[float, ...], count: int, random: Random) -> list[float]:
+    values = [span[0] + (span[-1] - span[0]) * i / max(count - 1, 1) for i in range(count)]
+    random.shuffle(values)
+    return values
+
+
+def built_in() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def load_scenario(name_or_path: str) -> Scenario:
+    if (name := name_or_path.strip().lower()) in built_in():
+        return load_toml(BUILT_IN / f"{name}.toml", Scenario)
+    if "." in name or "/" in name or (len(name) < 200 and Path(name_or_path).is_file()):
+        return load_toml(Path(name_or_path), Scenario)
+    hint = suggest(name[:40], built_in())
+    raise InputError(f"{name_or_path!r:.60} is neither a built-in scenario nor a file. {hint}")
