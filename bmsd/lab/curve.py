@@ -22,19 +22,19 @@ class Curve:
         ocv = pack.chemistry.ocv
         bow = mismatch * random.choice((-1, 1)) * random.uniform(0.015, 0.03)
         knee = mismatch * random.uniform(-0.3, 0.3)
-        ripple_v = mismatch * (0.002 if pack.chemistry.chemistry == "lfp" else 0.008)
+        lfp = pack.chemistry.chemistry == "lfp"
+        ripple_v = mismatch * (0.002 if lfp else 0.008)
         phase = random.uniform(0, math.tau)
-        top_slope, bottom_slope = (ocv(1.0) - ocv(0.995)) / 0.005, (ocv(0.005) - ocv(0.0)) / 0.005
+        top = 0.005 if lfp else 0.05  # the stretch whose slope goes on past the profile's end
+        top_slope, bottom_slope = max((ocv(1.0) - ocv(1 - top)) / top, 1.0), (ocv(0.005) - ocv(0.0)) / 0.005
         beyond_v = pack.volts.full_v - ocv(1.0)
-        full = (
-            1 + beyond_v / max(top_slope, 1.0) if beyond_v > 0 else pack.chemistry.soc_at(pack.volts.full_v)
-        )
+        full = 1 + beyond_v / top_slope if beyond_v > 0 else pack.chemistry.soc_at(pack.volts.full_v)
 
         def bent(soc: float) -> float:
             inside = min(max(soc, 0.0), 1.0)
             arch = math.sin(math.pi * inside)
             at = full * (soc + bow * arch + knee * (1 - inside) * math.exp((inside - 1) / 0.05))
-            overhang_v = max(at - 1, 0) * max(top_slope, 1.0) + min(at, 0) * bottom_slope
+            overhang_v = max(at - 1, 0) * top_slope + min(at, 0) * bottom_slope
             return ocv(min(max(at, 0.0), 1.0)) + overhang_v + ripple_v * arch * math.sin(11 * soc + phase)
 
         steps = range(round((_HIGHEST - _LOWEST) * _POINTS) + 2)

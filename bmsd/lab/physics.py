@@ -16,7 +16,7 @@ _IMMEDIATE, _FAST, _SLOW = 0.5, (0.2, 25.0), (0.3, 700.0)
 _HYSTERESIS_SOC = 0.04  # the charge that moves a cell 63 % of the way to its other branch
 _BOARD_S, _PACK_S = 90.0, 2400.0  # thermal time constants
 _SHORTEST_S, _LONGEST_S = 0.25, 120.0  # shorter advances are gathered, longer ones split
-_REFRESH_S = 120.0  # how often the slow effects of heat and wear are worked in
+_REFRESH_S, _REFRESH_SOC = 900.0, 0.02  # how often heat, wear and emptiness are worked into the parameters
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +71,7 @@ class SimulatedPack:
         self._noise_v = [self._random.gauss(0, build.noise_v) for _ in range(len(cells) + 4096)]
         self._now_s: float | None = None
         self._gathered_s, self._switches = 0.0, (0, 1.0)
-        self._stale_s = self._discharged_ah = 0.0
+        self._discharged_ah = 0.0
         self._refresh()
 
     @property
@@ -190,11 +190,11 @@ class SimulatedPack:
         self.die_c = _follow(self.die_c, self.pack_c + board_w * build.board_c_per_w, seconds / _BOARD_S)
         self._discharged_ah -= min(amps, 0.0) * hours
         self._stale_s += seconds
-        if self._stale_s >= _REFRESH_S:
+        if self._stale_s >= _REFRESH_S or abs(socs[0] - self._refreshed_soc) >= _REFRESH_SOC:
             self._refresh()
 
     def _refresh(self) -> None:
-        self._stale_s = 0.0
+        self._stale_s, self._refreshed_soc = 0.0, self.soc[0]
         self.resistance_ohm: list[float] = []
         self._leak_per_s: list[float] = []
         for i, (cell, soc) in enumerate(zip(self.cells, self.soc, strict=True)):

@@ -11,9 +11,16 @@ from .ideal import BALANCED
 from .simulation import Row, Run
 
 _COLOURS = {
-    **{"soc": "#0072b2", "voltage": "#d55e00", "window": "#009e73", "step": "#cc79a7"},
-    **{"threshold": "#e69f00", "pulse": "#56b4e9", "off": "#9aa3ad"},
-    **{"pump-voltage": "#882255", "pump-ocv": "#999933", "pump-soc": "#332288"},
+    "soc": "#0072b2",
+    "voltage": "#d55e00",
+    "window": "#009e73",
+    "step": "#cc79a7",
+    "threshold": "#e69f00",
+    "pulse": "#56b4e9",
+    "off": "#9aa3ad",
+    "pump-voltage": "#882255",
+    "pump-ocv": "#999933",
+    "pump-soc": "#332288",
 }
 _INK = "#24292f"
 _SPANS = 200  # of the bleed maps
