@@ -60,6 +60,8 @@ class Balancer:
         self._blind, self._unconfirmed, self._unasked = _Stopwatch(), _Stopwatch(), _Stopwatch()
         self._mask = 0
         self._emptiest = -1  # all of them, until a clean reading tells
+        self._clean_v: Sequence[float] = [0.0] * pack.cells
+        self._hold: Hold | None = Hold(Reason.NO_DATA, "there is no reading yet")
         self._plan: Plan | None = None
         self._wanted = 0
         bleed_a = pack.limits.cell_full_v / pack.balancing.bleed_resistance_ohm
@@ -68,6 +70,23 @@ class Balancer:
 
     def use(self, name: StrategyName) -> None:
         self.strategy_name, self.strategy = name, make_strategy(name, self.pack)
+
+    def start(self, manual: Manual) -> str | None:
+        """Bleed by hand. Returns why not, where that is known already; the guard has the last word anyway."""
+        for cell in manual.left_s:
+            if not 1 <= cell <= self.pack.cells:
+                return f"there is no cell {cell}; the pack has {self.pack.cells}"
+        if self._hold:
+            return self._hold.message
+        if lowest := mask_of(manual.left_s) & _lowest(self._clean_v):
+            return f"the emptiest cell is never bled, and that is {_named(lowest)}"
+        self.manual, self._emptiest = manual, _lowest(self._clean_v)
+        return None
+
+    @property
+    def charge_on_doubt(self) -> bool:
+        """A strategy that ends the charge itself cannot do so blind."""
+        return self.strategy_name not in NEED_GATE
 
     def decide(
         self,
@@ -81,19 +100,20 @@ class Balancer:
         heat = self._thermostat.update(seen)
         plan = self._make_plan(*known) if known else None
         confirmed = (reading and reading.bleeding) or 0
+        flags = reading.flags if reading else ()
+        now = Conditions(
+            seen, checked.doubts, flags, heat, can.lease_s, self._emptiest, confirmed | self._mask
+        )
+        on_request = Hold(Reason.PAUSED, "paused on request") if self.paused else None
+        hold = self._hold = objection(now, rules) or on_request
         if self.strategy_name in HOST_IDLE and not self.manual:
             self._mask, self.flags = 0, ()
             return self._watch(reading, confirmed)
-
-        flags = reading.flags if reading else ()
-        live = confirmed | self._mask
-        now = Conditions(seen, checked.doubts, flags, heat, can.lease_s, self._emptiest, live)
-        hold = objection(now, rules) or (Hold(Reason.PAUSED, "paused on request") if self.paused else None)
         if not (plan and reading and seen.highest_v):
             assert hold
             self._mask = 0
-            charge = self.strategy_name not in NEED_GATE
-            return Balance(0, charge, hold.state, hold.message, [hold.reason] * self.pack.cells, hold=hold)
+            reasons = [hold.reason] * self.pack.cells
+            return Balance(0, self.charge_on_doubt, hold.state, hold.message, reasons, hold=hold)
 
         refusal = self._check_the_chip_follows(time_s, reading, confirmed)
         board = Board.of(self.pack, seen.highest_v)
@@ -107,6 +127,7 @@ class Balancer:
 
     def _make_plan(self, sample: Sample, estimate: Estimate) -> Plan:
         if not sample.distorted:
+            self._clean_v = sample.cells_v
             self._emptiest = self._find_emptiest(sample.cells_v, estimate)
         plan = self.strategy.plan(sample, estimate)
         if self.manual:

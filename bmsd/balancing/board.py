@@ -21,3 +21,10 @@ class Board:
 
     def allows(self, mask: int) -> bool:
         return mask.bit_count() <= self.max_cells and not mask & (mask >> 1 | mask >> self.reach)
+
+    def allows_in_turns(self, mask: int) -> bool:
+        """Whether a chip that only keeps neighbours apart stays within these limits, whatever its order."""
+        most, rest = 0, mask
+        while rest:  # from the bottom, each cell that is no neighbour of the last one taken
+            most, rest = most + 1, rest & ~(3 * (rest & -rest))
+        return most <= self.max_cells and not (self.reach > 1 and mask & mask >> 2)

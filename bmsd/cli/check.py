@@ -1,0 +1,56 @@
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+
+from bmsd.balancing.guard import is_leased
+from bmsd.errors import InputError
+from bmsd.settings.balancing import HOST_IDLE
+from bmsd.settings.config import Config, load_config
+from bmsd.settings.pack import SIM, PackSettings
+
+from .options import config_option
+
+
+def checked_config(path: Path) -> Config:
+    """The configuration, once the files and packages that it calls for are known to be there too."""
+    config = load_config(path)
+    try:
+        config.mqtt.credentials()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    needed = ["starlette", "uvicorn"] * bool(config.web)
+    needed += ["gpiod"] * any(pack.balancing.gpio_gate for pack in config.pack)
+    for module in needed:
+        if not find_spec(module):
+            raise ModuleNotFoundError(name=module)
+    return config
+
+
+def _notes(pack: PackSettings) -> Iterator[str]:
+    can, rules = pack.driver().capabilities, pack.balancing
+    if pack.bus != SIM and not Path(pack.bus).exists():
+        yield f"{pack.bus} does not exist here; `bmsd run` will wait for it"
+    if rules.strategy not in HOST_IDLE and not is_leased(can.lease_s):
+        yield "this chip bleeds on for more than 30 s if the host dies" + (
+            "" if rules.allow_untimed_bleed else ", so nothing is bled until allow_untimed_bleed is set"
+        )
+    if not can.measures_current and not pack.sensors.current:
+        yield "there is no current sensor, so the state of charge comes from rested voltages"
+
+
+@click.command()
+@config_option
+def command(config_path: Path) -> None:
+    """Validate a configuration, without touching any chip."""
+    for pack in checked_config(config_path).pack:
+        rules = pack.balancing
+        cells = f"{pack.cells} {pack.chemistry.chemistry} cells of {pack.capacity_ah:g} Ah"
+        click.echo(f"{pack.name}: {cells}, {pack.chip} on {pack.bus}")
+        bleed_ma = 1000 * pack.limits.cell_full_v / rules.bleed_resistance_ohm
+        bleeds = f", up to {bleed_ma:.0f} mA on {rules.max_cells} at once" * (rules.strategy not in HOST_IDLE)
+        click.echo(f"  strategy {rules.strategy}{bleeds}")
+        for note in _notes(pack):
+            click.echo(f"  note: {note}")
+    click.echo(f"{config_path} is valid")

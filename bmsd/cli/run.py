@@ -1,0 +1,30 @@
+import asyncio
+from pathlib import Path
+
+import click
+
+from bmsd.daemon import log
+from bmsd.daemon.supervisor import Daemon
+
+from .check import checked_config
+from .options import config_option
+
+
+@click.command()
+@config_option
+@click.option("--dry-run", is_flag=True, help="Decide and publish, but bleed nothing.")
+@click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
+@click.option(
+    "--heartbeat",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Touch this file every 5 s while every pack has fresh readings.",
+)
+def command(
+    config_path: Path, dry_run: bool, log_format: log.Format, log_level: str, heartbeat: Path | None
+) -> None:
+    """Run the daemon."""
+    config = checked_config(config_path)
+    log.configure(log_format, log_level)
+    asyncio.run(Daemon(config, dry_run, heartbeat).run())

@@ -1,0 +1,92 @@
+"""One pack's control loop: read, decide, write, and only then tell anyone."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import structlog
+
+from bmsd.battery.alarms import Event
+from bmsd.controller import NONSENSE, Controller, Decision
+from bmsd.settings.pack import PackSettings
+from bmsd_drivers import BusyError, Driver, DriverError, Flag
+
+from .hardware import Hardware
+
+RESTART_S = 5.0
+
+
+class PackLoop:
+    def __init__(self, pack: PackSettings, driver: Driver | None = None, dry_run: bool = False) -> None:
+        self.pack = pack
+        self.hardware = Hardware(pack, driver, dry_run)
+        self.clock = self.hardware.driver.clock
+        self._dry_run = dry_run
+        self.controller = self._new_controller()
+        self.listener: Callable[[Decision, list[Event]], None] = lambda decision, events: (
+            None
+        )  # must not block
+        self.host_flags: Callable[[], tuple[Flag, ...]] = tuple
+        self.missed_polls = 0
+        self._turned_s = time.monotonic()
+        self._log = structlog.get_logger(pack=pack.name)
+
+    @property
+    def is_turning(self) -> bool:
+        """A loop that waits for an absent chip turns; one that is stuck or keeps crashing does not."""
+        longest_s = self.pack.poll_interval_s + 4 * self.hardware.driver.timeout_s
+        return time.monotonic() - self._turned_s < longest_s
+
+    def _new_controller(self) -> Controller:
+        return Controller(self.pack, self.hardware.can, dry_run=self._dry_run)
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        controller = self._new_controller()
+        try:
+            controller.restore(saved)
+        except NONSENSE as error:
+            self._log.warning("the saved state makes no sense, and is not used", error=repr(error))
+        else:
+            self.controller = controller
+
+    async def poll(self) -> Decision:
+        hardware = self.hardware
+        reading = await hardware.read()
+        self.controller.can = hardware.can
+        decision = self.controller.step(
+            self.clock.now(), reading, hardware.problem, hardware.flags + self.host_flags()
+        )
+        await hardware.write(decision.mask, decision.charge)
+        self._turned_s = time.monotonic()
+        self.listener(decision, [*hardware.take_events(), *decision.events])
+        return decision
+
+    async def run(self) -> None:
+        """Poll until cancelled, and then clear the mask."""
+        try:
+            while True:
+                try:
+                    await self._keep_polling()
+                except BusyError:
+                    raise
+                except Exception:  # a bug must not take the other packs down, nor leave a cell bleeding
+                    self._log.exception("the control loop failed, and starts again")
+                    await self.hardware.write(0, self.controller.balancer.charge_on_doubt)
+                    await asyncio.sleep(RESTART_S)
+        finally:
+            try:
+                await self.hardware.close()
+            except DriverError as error:
+                self._log.error(f"could not clear the mask: {error}")
+
+    async def _keep_polling(self) -> None:
+        interval_s, deadline_s = self.pack.poll_interval_s, self.clock.now()
+        while True:
+            await self.poll()
+            # Deadlines are absolute, so they do not drift; those that have passed are skipped, not made up.
+            missed = max(0, math.floor((self.clock.now() - deadline_s) / interval_s))
+            self.missed_polls += missed
+            deadline_s += (1 + missed) * interval_s
+            await self.hardware.driver.wait_until(deadline_s)

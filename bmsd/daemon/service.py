@@ -1,0 +1,102 @@
+"""One pack's control loop, joined to everything that listens to it."""
+
+import asyncio
+import contextlib
+import fcntl
+from typing import Any
+
+import structlog
+
+from bmsd.battery.alarms import Event
+from bmsd.controller import Decision
+from bmsd.settings.config import Config
+from bmsd.settings.pack import PackSettings
+from bmsd.telemetry.commands import obey
+from bmsd.telemetry.feed import Feed
+from bmsd.telemetry.mqtt import Publisher
+from bmsd_drivers import BusyError, Driver
+
+from .history import Downsampler
+from .loop import PackLoop
+from .store import Store, layout_of
+
+LOAD_PATIENCE_S = 2.0  # how long control waits, once, for the saved state
+LOAD_RETRY_S = 30.0
+
+
+class PackService:
+    def __init__(
+        self,
+        config: Config,
+        pack: PackSettings,
+        store: Store,
+        dry_run: bool = False,
+        driver: Driver | None = None,
+    ) -> None:
+        self.pack = pack
+        self.loop = loop = PackLoop(pack, driver, dry_run)
+        self.feed = Feed(pack, config.mqtt.publish_interval_s)
+        self.publisher = Publisher(
+            config.mqtt, self.feed, lambda payload: obey(payload, pack, loop.controller, loop.clock.now())
+        )
+        self._store, self._log = store, structlog.get_logger(pack=pack.name)
+        self._lock_path = config.state_dir / f"{pack.name}.lock"
+        self._downsampler = Downsampler(config.store.history_interval_s)
+        self._loaded = False
+        self._logged: str | None = None
+        loop.listener = self._report
+        loop.host_flags = lambda: store.flags + self.publisher.flags
+
+    def state_to_save(self) -> dict[tuple[str, str], dict[str, Any]]:
+        """Nothing until the saved state has been read, or a fresh one would replace it."""
+        return {(self.pack.name, layout_of(self.pack)): self.loop.controller.dump()} if self._loaded else {}
+
+    async def run(self) -> None:
+        """Until cancelled. The mask is cleared first, and `offline` is said last."""
+        with contextlib.ExitStack() as stack:
+            self._lock(stack)
+            loading = asyncio.create_task(self._load())
+            stack.callback(loading.cancel)
+            await asyncio.wait([loading], timeout=LOAD_PATIENCE_S)
+            publishing = asyncio.create_task(self.publisher.run())
+            try:
+                await self.loop.run()
+            finally:
+                publishing.cancel()
+                await asyncio.wait([publishing])
+
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        """The bus locks the chip; this keeps a second process from the pack's saved state."""
+        try:
+            self._lock_path.parent.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context(self._lock_path.open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise BusyError(
+                f"{self.pack.name} is in use by another bmsd, which holds {self._lock_path}"
+            ) from None
+        except OSError:
+            pass  # the store will raise the alarm
+
+    async def _load(self) -> None:
+        while (found := await self._store.load(self.pack)) is None:
+            await asyncio.sleep(LOAD_RETRY_S)
+        saved, events = found
+        if saved is not None:
+            self.loop.restore(saved)
+        self.feed.events = (*events, *self.feed.events)
+        self._loaded = True
+
+    def _report(self, decision: Decision, events: list[Event]) -> None:
+        before = self.feed.state and self.feed.state["balancing"]["state"]
+        state = self.feed.update(decision, self.loop.controller)
+        self.feed.missed_polls = self.loop.missed_polls
+        payloads = self.feed.record(events) if events else []
+        self.publisher.offer(payloads)
+        row = self._downsampler.add(self.loop.clock.now(), decision, state["soc_pct"])
+        self._store.add(self.pack.name, row, payloads)
+        for event in events:
+            getattr(self._log, event.level)(event.message, kind=event.kind, name=event.name)
+        # A single bad sample blocks too, but is not worth a line; a block that lasts has its alarm.
+        if decision.state != self._logged and (decision.state != "blocked" or before == "blocked"):
+            self._logged = decision.state
+            self._log.info(f"balancing is {decision.state}: {decision.summary}")

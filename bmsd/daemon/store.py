@@ -1,0 +1,113 @@
+"""Memory across restarts. Writes are gathered here and made seldom, on a thread: SD cards wear, and stall."""
+
+import contextlib
+import json
+import math
+import sqlite3
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import structlog
+
+from bmsd.settings.config import StoreSettings
+from bmsd.settings.pack import PackSettings
+from bmsd.telemetry.feed import RECENT_EVENTS
+from bmsd.telemetry.payloads import EventPayload
+from bmsd_drivers import DriverError, Flag
+from bmsd_drivers.worker import Worker
+
+from .database import FILE_NAME, Database, Row, is_damage, set_aside
+
+T = TypeVar("T")
+FLUSH_S = 240.0  # with the write itself, under the five minutes that a power cut may cost
+TIMEOUT_S = 30.0
+MAX_PENDING = 2000  # rows, and events, that wait while the disk is unwell; the oldest go first
+MAX_POINTS = 500
+
+
+def layout_of(pack: PackSettings) -> str:
+    """What has to be the same for a saved state to be about the same cells."""
+    return json.dumps([pack.cells, pack.chemistry.chemistry, pack.capacity_ah, pack.bus == "sim"])
+
+
+class Store:
+    def __init__(self, state_dir: Path, settings: StoreSettings) -> None:
+        self.flags: tuple[Flag, ...] = ()
+        self._dir, self._settings = state_dir, settings
+        self._worker, self._log = Worker(str(state_dir)), structlog.get_logger()
+        self._db: Database | None = None
+        self._rows: deque[tuple[str, Row]] = deque(maxlen=MAX_PENDING)
+        self._events: deque[tuple[str, EventPayload]] = deque(maxlen=MAX_PENDING)
+
+    def add(self, pack: str, row: Row | None, events: Iterable[EventPayload]) -> None:
+        if row:
+            self._rows.append((pack, row))
+        self._events.extend((pack, event) for event in events)
+
+    async def load(self, pack: PackSettings) -> tuple[dict[str, Any] | None, list[EventPayload]] | None:
+        """The pack's saved state, if there is one, and its latest events. None if the file cannot be read."""
+        found = await self._attempt(lambda db: (db.states(pack.name), db.events(pack.name, RECENT_EVENTS)))
+        if found is None:
+            return None
+        states, events = found
+        if states and states.get(layout_of(pack)) is None:
+            self._log.warning("the saved state is for other cells, and is not used", pack=pack.name)
+        return states.get(layout_of(pack)), events
+
+    async def flush(self, states: Mapping[tuple[str, str], dict[str, Any]]) -> None:
+        rows, events = list(self._rows), list(self._events)
+        kept = math.ceil(self._settings.history_days * 86_400 / self._settings.history_interval_s)
+        await self._attempt(lambda db: db.write(states, rows, events, kept))
+        if not self.flags:
+            written = set(map(id, (*rows, *events)))
+            self._rows = deque((each for each in self._rows if id(each) not in written), MAX_PENDING)
+            self._events = deque((each for each in self._events if id(each) not in written), MAX_PENDING)
+
+    def history(self, pack: str, hours: float) -> list[Row]:
+        """The last hours of running time, thinned to MAX_POINTS. It blocks, and is safe on any thread."""
+        wanted = math.ceil(hours * 3600 / self._settings.history_interval_s)
+        every = math.ceil(wanted / MAX_POINTS)
+        pending = [row for name, row in self._rows.copy() if name == pack][-wanted:]
+        stored: list[Row] = []
+        with (
+            contextlib.suppress(sqlite3.Error, OSError),
+            contextlib.closing(Database(self._dir, read_only=True)) as db,
+        ):
+            stored = list(db.history(pack, wanted - len(pending), every))
+        return stored + pending[::-every][::-1]
+
+    async def close(self) -> None:
+        with contextlib.suppress(DriverError):
+            await self._worker.run(self._disconnect, 2)
+        self._worker.stop()
+
+    async def _attempt(self, work: Callable[[Database], T]) -> T | None:
+        try:
+            result = await self._worker.run(lambda: self._with_database(work), TIMEOUT_S)
+        except (sqlite3.Error, OSError, DriverError) as error:
+            why = "the disk does not answer" if isinstance(error, DriverError) else error
+            self.flags = (Flag("store", f"cannot use {self._dir / FILE_NAME}: {why}. Balancing goes on."),)
+            self._log.warning(self.flags[0].message)
+            return None
+        self.flags = ()
+        return result
+
+    def _with_database(self, work: Callable[[Database], T], may_start_over: bool = True) -> T:
+        try:
+            if self._db is None:
+                self._dir.mkdir(parents=True, exist_ok=True)
+                self._db = Database(self._dir)
+            return work(self._db)
+        except sqlite3.Error as error:
+            self._disconnect()
+            if not (is_damage(error) and may_start_over):
+                raise
+            self._log.error("the store is damaged, and starts afresh", kept_as=str(set_aside(self._dir)))
+            return self._with_database(work, may_start_over=False)
+
+    def _disconnect(self) -> None:
+        if self._db is not None:
+            self._db.close()
+            self._db = None

@@ -1,0 +1,106 @@
+"""The daemon: every pack's service, the store and the web page, from start to signal."""
+
+import asyncio
+import contextlib
+import signal
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from bmsd.settings.config import Config
+
+from . import systemd
+from .service import PackService
+from .store import FLUSH_S, Store
+
+BEAT_S = 5.0
+FIRST_FLUSH_S = 5.0  # so that a disk that cannot be written is known at once
+LAST_FLUSH_S = 5.0
+
+
+class Daemon:
+    def __init__(self, config: Config, dry_run: bool = False, heartbeat: Path | None = None) -> None:
+        self._config, self._heartbeat = config, heartbeat
+        self.store = Store(config.state_dir, config.store)
+        self.packs = [PackService(config, pack, self.store, dry_run) for pack in config.pack]
+        self.stopping = asyncio.Event()
+
+    async def run(self) -> None:
+        """Until SIGTERM or SIGINT. Raises BusyError if another process has one of the chips."""
+        loop, log = asyncio.get_running_loop(), structlog.get_logger()
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            loop.add_signal_handler(number, self.stopping.set)
+        loop.set_exception_handler(_log_stray)
+        with self._web():
+            jobs = [*(pack.run() for pack in self.packs), self._keep_saving(), self._keep_beating()]
+            tasks = [asyncio.create_task(job) for job in (*jobs, self.stopping.wait())]
+            log.info("started", packs=", ".join(pack.pack.name for pack in self.packs))
+            systemd.notify("READY=1")
+            try:
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                systemd.notify("STOPPING=1")
+                for task in tasks:
+                    task.cancel()
+                await asyncio.gather(*tasks, return_exceptions=True)
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self.save(), LAST_FLUSH_S)
+                await self.store.close()
+        for task in done:
+            task.result()
+        log.info("stopped")
+
+    def _web(self) -> contextlib.AbstractContextManager[object]:
+        if self._config.web is None:
+            return contextlib.nullcontext()
+        from bmsd.telemetry.web import serving
+
+        return serving(self._config.web, [pack.feed for pack in self.packs], self.store.history)
+
+    async def save(self) -> None:
+        await self.store.flush(
+            {key: state for pack in self.packs for key, state in pack.state_to_save().items()}
+        )
+
+    async def _keep_saving(self) -> None:
+        await asyncio.sleep(FIRST_FLUSH_S)
+        while True:
+            await self.save()
+            await asyncio.sleep(FLUSH_S)
+
+    async def _keep_beating(self) -> None:
+        interval_s = min(BEAT_S, systemd.watchdog_interval_s() or BEAT_S)
+        await asyncio.sleep(min(interval_s, 1))
+        while True:
+            turning = all(pack.loop.is_turning for pack in self.packs)
+            systemd.notify(f"STATUS={self.status()}", *["WATCHDOG=1"] * turning)
+            if self._heartbeat and turning and all(pack.feed.online for pack in self.packs):
+                with contextlib.suppress(OSError):  # it then grows old, which is the signal
+                    await asyncio.to_thread(self._heartbeat.touch)
+            await asyncio.sleep(interval_s)
+
+    def status(self) -> str:
+        """One line for `systemctl status`."""
+        if len(self.packs) > 3:
+            counts = Counter(_brief(pack)[0] for pack in self.packs)
+            return f"{len(self.packs)} packs: " + ", ".join(f"{n} {word}" for word, n in counts.items())
+        return "; ".join(f"{pack.pack.name}: {', '.join(_brief(pack))}" for pack in self.packs)
+
+
+def _brief(pack: PackService) -> list[str]:
+    state = pack.feed.state
+    words = ["no readings"]
+    if state and pack.feed.online:
+        words = [f"balancing {state['balancing']['state']}"]
+        words += [f"spread {state['spread_mv']} mV"] * (state["spread_mv"] is not None)
+        words += [f"alarm {alarm['name']}" for alarm in state["alarms"][:3]]
+    return words + ["no broker"] * (not pack.publisher.connected)
+
+
+def _log_stray(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """When a link drops, which is reported already, aiomqtt leaves failed futures and closed sockets."""
+    error = context.get("exception")
+    expected = isinstance(error, OSError) or type(error).__module__.startswith("aiomqtt")
+    getattr(structlog.get_logger(), "debug" if expected else "error")(context["message"], exc_info=error)

@@ -1,0 +1,18 @@
+"""systemd's notification protocol (sd_notify): a datagram of KEY=value lines."""
+
+import contextlib
+import os
+import socket
+
+
+def watchdog_interval_s() -> float | None:
+    """How often to feed the watchdog, if there is one."""
+    usec = os.environ.get("WATCHDOG_USEC", "")
+    return int(usec) / 3e6 if usec.isdecimal() and int(usec) else None
+
+
+def notify(*lines: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, kind) as sock:
+            sock.sendto("\n".join(lines).encode(), "\0" + address[1:] if address[0] == "@" else address)

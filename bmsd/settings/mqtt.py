@@ -1,0 +1,90 @@
+"""[mqtt]: the broker, and what is published to it."""
+
+import os
+import ssl
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from bmsd.errors import InputError
+
+from .base import FilePath, Model, refuse
+from .files import read_text
+
+Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:%-]{1,63}(\.[A-Za-z0-9_:%-]{1,63})*\.?$", max_length=253)]
+Prefix = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+(/[A-Za-z0-9_-]+)*$", max_length=128)]
+
+
+class TlsSettings(Model):
+    ca_file: FilePath | None = Field(None, description="The CA that signed the broker; else the system's.")
+    cert_file: FilePath | None = Field(None, description="A client certificate, in PEM.")
+    key_file: FilePath | None = Field(None, description="Its key, unless the certificate file holds it.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise refuse("key_file", "is of no use without cert_file. Add that.")
+        return self
+
+    def context(self) -> ssl.SSLContext:
+        what = f"mqtt.tls.ca_file: {self.ca_file}"
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                what = f"mqtt.tls.cert_file: {self.cert_file} with key {self.key_file or self.cert_file}"
+                context.load_cert_chain(self.cert_file, self.key_file, password="")  # never prompt
+        except ssl.SSLError:
+            raise InputError(
+                f"{what}: should be unencrypted PEM, and a key should match its certificate"
+            ) from None
+        except OSError as error:
+            raise InputError(f"{what}: cannot be read: {error.strerror}") from None
+        return context
+
+
+class MqttSettings(Model):
+    host: Host = Field("localhost", description="The broker's name or address.")
+    port: int | None = Field(None, ge=1, le=65535, description="By default 1883, or 8883 with TLS.")
+    username: str | None = Field(None, min_length=1, max_length=256, description="The name to log in with.")
+    password_file: FilePath | None = Field(None, description="A file whose first line is the password.")
+    password_env: str | None = Field(
+        None,
+        pattern=r"^[A-Za-z_][A-Za-z0-9_]*$",
+        description="Or the environment variable that holds it; by default `BMSD_MQTT_PASSWORD`, if set.",
+    )
+    tls: TlsSettings | None = Field(None, description="The table's presence turns TLS on.")
+    topic_prefix: Prefix = Field("bmsd", description="What stands before `/<pack>/` in every topic.")
+    publish_interval_s: float = Field(
+        0,
+        ge=0,
+        le=3600,
+        description="The least time between states; 0 sends each sample. An event sends one too.",
+    )
+    plain_topics: bool = Field(False, description="Also publish each value on a topic of its own.")
+    commands: bool = Field(False, description="Obey `<prefix>/<pack>/command`. Set broker ACLs first.")
+    home_assistant: bool = Field(True, description="Announce each pack to Home Assistant.")
+    discovery_prefix: Prefix = Field("homeassistant", description="Home Assistant's discovery prefix.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.host.count(":") == 1:
+            raise refuse("host", "should be the name alone. Give the port as `port`.")
+        if self.password_file and self.password_env:
+            raise refuse("password_env", "there can be one password only. Drop this or password_file.")
+        if (self.password_file or self.password_env) and not self.username:
+            raise refuse("username", "is missing, and a password is of no use without it. Add it.")
+        return self
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return self.host, self.port or (8883 if self.tls else 1883)
+
+    def credentials(self) -> tuple[str | None, ssl.SSLContext | None]:
+        """The password and the TLS context. They are read afresh each time, so that they can be renewed."""
+        if self.password_file:
+            password: str | None = read_text(self.password_file).partition("\n")[0]
+        else:
+            password = os.environ.get(self.password_env or "BMSD_MQTT_PASSWORD")
+            if self.password_env and password is None:
+                raise InputError("mqtt.password_env: the variable that it names is not set")
+        return password, self.tls.context() if self.tls else None

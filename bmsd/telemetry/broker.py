@@ -1,0 +1,57 @@
+"""Staying connected to an MQTT broker."""
+
+import asyncio
+import logging
+import random
+from collections.abc import Awaitable, Callable
+
+import aiomqtt
+
+from bmsd.errors import InputError
+from bmsd.settings.mqtt import MqttSettings
+
+KEEPALIVE_S = 10  # a frozen broker is noticed within twice this
+FIRST_RETRY_S, LAST_RETRY_S = 0.5, 15.0
+MAX_INCOMING = 100
+
+_silent = logging.getLogger(__name__)  # aiomqtt would log each dropped message of a flood
+_silent.disabled = True
+
+
+async def stay_connected(
+    settings: MqttSettings,
+    session: Callable[[aiomqtt.Client], Awaitable[None]],
+    on_trouble: Callable[[str], None],
+    identifier: str | None = None,
+    will: aiomqtt.Will | None = None,
+) -> None:
+    """Run `session` on one connection after another, until it returns."""
+    loop, retry_s = asyncio.get_running_loop(), FIRST_RETRY_S
+    while True:
+        began_s = loop.time()
+        try:
+            password, tls = await asyncio.to_thread(settings.credentials)
+            # A new client each time: a used one may stay locked, or claim a connection that it lacks.
+            async with aiomqtt.Client(
+                *settings.address,
+                username=settings.username,
+                password=password,
+                tls_context=tls,
+                identifier=identifier,
+                will=will,
+                keepalive=KEEPALIVE_S,
+                timeout=KEEPALIVE_S,
+                max_queued_incoming_messages=MAX_INCOMING,
+                logger=_silent,
+            ) as client:
+                await session(client)
+            return
+        except* (aiomqtt.MqttError, InputError, OSError) as errors:
+            host, port = settings.address
+            on_trouble(f"no connection to the broker at {host}:{port}: {errors.exceptions[0]}")
+        if (task := asyncio.current_task()) and task.cancelling():  # the client's exit swallowed it
+            raise asyncio.CancelledError
+        if loop.time() - began_s > 2 * LAST_RETRY_S:
+            retry_s = FIRST_RETRY_S
+        await asyncio.sleep(retry_s * random.uniform(0.7, 1))  # a fleet should not return in step
+        retry_s = min(2 * retry_s, LAST_RETRY_S)

@@ -1,0 +1,175 @@
+"""A pack's decisions as payloads: the one source for MQTT, the web page and the store."""
+
+import time
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from itertools import repeat
+from typing import Any
+
+from bmsd.balancing.board import Board
+from bmsd.balancing.scheduler import bound
+from bmsd.battery.alarms import Event
+from bmsd.controller import Controller, Decision
+from bmsd.settings.pack import PackSettings
+
+from .payloads import CellPayload, EventPayload, StatePayload
+
+RECENT_EVENTS = 100
+
+
+def timestamp(unix_s: float) -> str:
+    return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def rounded(value: float | None, digits: int, scale: float = 1) -> float | None:
+    return None if value is None else round(value * scale, digits)
+
+
+class Feed:
+    """Its attributes are replaced whole and never changed in place, so another thread may read them."""
+
+    def __init__(self, pack: PackSettings, publish_interval_s: float = 0) -> None:
+        self.pack = pack
+        self.state: StatePayload | None = None
+        self.events: Sequence[EventPayload] = ()  # the latest, oldest first
+        self.interval_s = max(publish_interval_s, pack.poll_interval_s / pack.sim_speed)
+        self.missed_polls = 0
+        self._patience_s = max(5.0, 3 * pack.poll_interval_s / pack.sim_speed)
+        self._read_at_s = self._updated_at_s = -float("inf")
+        self._health: tuple[object, list[dict[str, Any]]] = None, []
+
+    @property
+    def online(self) -> bool:
+        """Readings are fresh."""
+        return time.monotonic() - self._read_at_s < self._patience_s
+
+    @property
+    def age_s(self) -> float:
+        """How long ago `state` was made."""
+        return time.monotonic() - self._updated_at_s
+
+    def record(self, events: Iterable[Event]) -> list[EventPayload]:
+        now = timestamp(time.time())
+        new: list[EventPayload] = [
+            {"schema": 1, "time": now, "kind": e.kind, "name": e.name, "level": e.level, "message": e.message}
+            for e in events
+        ]
+        self.events = tuple(deque((*self.events, *new), RECENT_EVENTS))
+        return new
+
+    def update(self, decision: Decision, controller: Controller) -> StatePayload:
+        reading, estimate, seen, last = decision.reading, decision.estimate, decision.seen, self.state
+        self._updated_at_s = time.monotonic()
+        if reading:
+            self._read_at_s = self._updated_at_s
+        amps, volts = reading.current_a if reading else None, decision.voltage_v
+        gauge_pct = reading.gauge.soc_pct if reading and reading.gauge else None
+        own = estimate if estimate and estimate.soc is not None and gauge_pct is None else None
+        times_s = self._bleed_times_s(decision, controller)
+        totals, counts = controller.counters.totals, controller.can.measures_current
+        self.state = {
+            "schema": 1,
+            "time": timestamp(time.time()),
+            "seq": last["seq"] + 1 if last else 1,
+            "interval_s": self.interval_s,
+            "voltage_v": rounded(volts, 3),
+            "current_a": rounded(amps, 3),
+            "power_w": None if amps is None else rounded(volts, 1, amps),
+            "soc_pct": rounded(own.soc, 1, 100) if own else gauge_pct,
+            "soc_sigma_pct": rounded(own.soc_sigma, 1, 100) if own else None,
+            "soc_basis": own.basis if own else None if gauge_pct is None else "gauge",
+            "spread_mv": round((seen.highest_v - seen.lowest_v) * 1000)
+            if seen.highest_v and seen.lowest_v
+            else None,
+            "lowest_cell_v": rounded(seen.lowest_v, 4),
+            "highest_cell_v": rounded(seen.highest_v, 4),
+            "temperatures_c": {name: rounded(c, 1) for name, c in reading.temperatures_c.items()}
+            if reading
+            else _blank(last and last["temperatures_c"]),
+            "charge_fet": reading.charge_fet if reading else None,
+            "discharge_fet": reading.discharge_fet if reading else None,
+            "balancing": {
+                "strategy": controller.balancer.strategy_name,
+                "state": decision.state,
+                "reason": decision.summary,
+                "time_left_s": self._time_left_s(times_s, seen.highest_v),
+                "paused": controller.balancer.paused,
+            },
+            "cells": self._cells(decision, controller, times_s),
+            "alarms": [{"name": a.name, "level": a.level, "message": a.message} for a in decision.alarms],
+            "limits": {
+                "charge_voltage_v": round(decision.limits.charge_voltage_v, 2),
+                "charge_current_a": round(decision.limits.charge_current_a, 2),
+                "discharge_current_a": round(decision.limits.discharge_current_a, 2),
+            },
+            "totals": {
+                "charged_ah": round(totals.charged_ah, 3) if counts else None,
+                "discharged_ah": round(totals.discharged_ah, 3) if counts else None,
+                "charged_wh": round(totals.charged_wh, 1) if counts else None,
+                "discharged_wh": round(totals.discharged_wh, 1) if counts else None,
+            },
+            "chip": dict(reading.details) if reading else _blank(last and last["chip"]),
+        }
+        return self.state
+
+    def _bleed_times_s(self, decision: Decision, controller: Controller) -> Sequence[int] | None:
+        if decision.reading and decision.reading.gauge:
+            return decision.reading.gauge.balance_times_s
+        if decision.budgets_mah is None or not decision.voltage_v:
+            return None
+        amps = decision.voltage_v / self.pack.cells / self.pack.balancing.bleed_resistance_ohm
+        s_per_mah = 3.6 / (amps * controller.can.bleed_duty)
+        return [round(mah * s_per_mah) for mah in decision.budgets_mah]
+
+    def _time_left_s(self, times_s: Sequence[int] | None, highest_v: float | None) -> int | None:
+        if times_s is None or highest_v is None:
+            return None
+        return round(bound(times_s, Board.of(self.pack, highest_v))) if any(times_s) else 0
+
+    def _cells(
+        self, decision: Decision, controller: Controller, times_s: Sequence[int] | None
+    ) -> list[CellPayload]:
+        reading, estimate, unknown = decision.reading, decision.estimate, repeat(None)
+        mask = reading.bleeding if reading else None
+        if self._health[0] is not controller.health.cells:  # it changes seldom, and rounding is dear
+            self._health = (
+                controller.health.cells,
+                [
+                    {
+                        "capacity_ah": rounded(cell.capacity_ah, 3),
+                        "resistance_mohm": rounded(cell.resistance_mohm, 2),
+                        "bled_mah": rounded(cell.bled_mah, 1),
+                        "self_discharge_pct_per_month": rounded(cell.self_discharge_pct_per_month, 2),
+                    }
+                    for cell in controller.health.cells
+                ],
+            )
+        columns = zip(
+            reading.cells_v if reading else unknown,
+            (estimate and estimate.cells_soc) or unknown,
+            (estimate and estimate.cells_sigma) or unknown,
+            decision.reasons,
+            decision.budgets_mah or unknown,
+            times_s or unknown,
+            self._health[1],
+            strict=False,
+        )
+        return [
+            {
+                "voltage_v": volts and round(volts * 1e4) / 1e4,
+                "soc_pct": soc and round(soc * 1e3) / 10,
+                "soc_sigma_pct": sigma and round(sigma * 1e3) / 10,
+                "balancing": None if mask is None else bool(mask >> i & 1),
+                "reason": reason,
+                "budget_mah": mah and round(mah * 10) / 10,
+                "time_left_s": left_s,
+                **health,  # type: ignore[typeddict-item]
+            }
+            for i, (volts, soc, sigma, reason, mah, left_s, health) in enumerate(columns)
+        ]
+
+
+def _blank(values: Mapping[str, object] | None) -> dict[str, Any]:
+    """The same keys with no values: Home Assistant keeps the old value of a key that is left out."""
+    return dict.fromkeys(values or ())
