@@ -3,6 +3,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bmsd.lab.broker import Broker
+from tests.support import Subscriber
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
@@ -16,3 +19,15 @@ def measured():
     if not folder.is_dir():
         pytest.skip("the measured data in ../shared/data is not here")
     return folder
+
+
+@pytest.fixture
+def broker():
+    with Broker() as running:
+        yield running
+
+
+@pytest.fixture
+def subscriber(broker):
+    with Subscriber(broker.port) as client:
+        yield client
