@@ -52,10 +52,6 @@ class Settings(PackSettings):
     )
     chip_settings: ChipSettings | None = Field(None, description="What `bmsd chip apply` writes to the chip.")
 
-    @classmethod
-    def balancing_defaults(cls, pack: Mapping[str, Any]) -> dict[str, Any]:
-        return {"bleed_resistance_ohm": 68, "max_cells": 4}  # 2 × 20 Ω and the switch's 28 Ω, about 60 mA
-
     @field_validator("thermistors", mode="before")
     @classmethod
     def _in_any_case(cls, given: Any) -> Any:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from pydantic import Field
+import pydantic
 
 from bmsd_drivers import mask_of
 from bmsd_drivers.bq769x2.board import Board
@@ -14,15 +14,16 @@ from bmsd_drivers.bq769x2.registers import (
     PIN_FIELDS,
     PIN_USES,
     STACK_UNITS_MV,
+    Field,
     Memory,
 )
-from bmsd_drivers.bq769x2.registers import Field as F
 
 from ..base import Model, refuse
 
 if TYPE_CHECKING:
     from .bq769x2 import Settings
 
+CAPACITY_PER_GAIN = 298261.6178  # SLUUBY2B 4.12
 RECOVERY_K = 5  # a temperature protection recovers this far inside its limit, as most of TI's defaults do
 
 
@@ -30,7 +31,7 @@ RECOVERY_K = 5  # a temperature protection recovers this far inside its limit, a
 class Scale:
     """The values that a field can hold: code `first + n` means `start + n * step`, or `table[n]`."""
 
-    field: F
+    field: Field
     first: int
     last: int
     step: float = 1
@@ -54,67 +55,83 @@ class Scale:
 
 _SCD_MV = (10, 20, 40, 60, 80, 100, 125, 150, 175, 200, 250, 300, 350, 400, 450, 500)
 PROTECTIONS = {
-    "cell_over_v": Scale(F.COV_THRESHOLD, 20, 110, 0.0506),
-    "cell_over_delay_ms": Scale(F.COV_DELAY, 1, 2047, 3.3, 2),
-    "cell_under_v": Scale(F.CUV_THRESHOLD, 20, 80, 0.0506, is_floor=True),
-    "cell_under_delay_ms": Scale(F.CUV_DELAY, 1, 2047, 3.3, 2),
-    "charge_over_a": Scale(F.OCC_THRESHOLD, 2, 62, 2, on_shunt=True),
-    "charge_over_delay_ms": Scale(F.OCC_DELAY, 1, 127, 3.3, 2),
-    "discharge_over_a": Scale(F.OCD1_THRESHOLD, 2, 100, 2, on_shunt=True),
-    "discharge_over_delay_ms": Scale(F.OCD1_DELAY, 1, 127, 3.3, 2),
-    "short_circuit_a": Scale(F.SCD_THRESHOLD, 0, 15, table=_SCD_MV, on_shunt=True),
-    "short_circuit_delay_us": Scale(F.SCD_DELAY, 1, 31, 15, -1),
-    "charge_max_c": Scale(F.OTC_THRESHOLD, -35, 120),
-    "charge_min_c": Scale(F.UTC_THRESHOLD, -40, 115, is_floor=True),
-    "discharge_max_c": Scale(F.OTD_THRESHOLD, -35, 120),
-    "discharge_min_c": Scale(F.UTD_THRESHOLD, -40, 115, is_floor=True),
-    "fet_max_c": Scale(F.OTF_THRESHOLD, 5, 150),
+    "cell_over_v": Scale(Field.COV_THRESHOLD, 20, 110, 0.0506),
+    "cell_over_delay_ms": Scale(Field.COV_DELAY, 1, 2047, 3.3, 2),
+    "cell_under_v": Scale(Field.CUV_THRESHOLD, 20, 80, 0.0506, is_floor=True),
+    "cell_under_delay_ms": Scale(Field.CUV_DELAY, 1, 2047, 3.3, 2),
+    "charge_over_a": Scale(Field.OCC_THRESHOLD, 2, 62, 2, on_shunt=True),
+    "charge_over_delay_ms": Scale(Field.OCC_DELAY, 1, 127, 3.3, 2),
+    "discharge_over_a": Scale(Field.OCD1_THRESHOLD, 2, 100, 2, on_shunt=True),
+    "discharge_over_delay_ms": Scale(Field.OCD1_DELAY, 1, 127, 3.3, 2),
+    "short_circuit_a": Scale(Field.SCD_THRESHOLD, 0, 15, table=_SCD_MV, on_shunt=True),
+    "short_circuit_delay_us": Scale(Field.SCD_DELAY, 1, 31, 15, -1),
+    "charge_max_c": Scale(Field.OTC_THRESHOLD, -35, 120),
+    "charge_min_c": Scale(Field.UTC_THRESHOLD, -40, 115, is_floor=True),
+    "discharge_max_c": Scale(Field.OTD_THRESHOLD, -35, 120),
+    "discharge_min_c": Scale(Field.UTD_THRESHOLD, -40, 115, is_floor=True),
+    "fet_max_c": Scale(Field.OTF_THRESHOLD, 5, 150),
 }
 
 
-def sibling(field: F, part: str) -> F | None:
+def sibling(field: Field, part: str) -> Field | None:
     """A threshold's ENABLED or RECOVERY, where it has one."""
     protection, _, kind = field.name.partition("_")
-    return F.__members__.get(f"{protection}_{part}") if kind == "THRESHOLD" else None
+    return Field.__members__.get(f"{protection}_{part}") if kind == "THRESHOLD" else None
 
 
 class ChipSettings(Model):
     """A key that is left out stays as the chip has it. Giving a limit turns its protection on."""
 
-    reapply_after_reset: bool = Field(
+    reapply_after_reset: bool = pydantic.Field(
         False, description="Let `bmsd run` write these to a chip that has reset. The FETs open meanwhile."
     )
-    fets_enabled: bool | None = Field(
+    fets_enabled: bool | None = pydantic.Field(
         None, description="Let the chip drive its FETs. TI ships it with them off."
     )
-    autonomous_balancing: bool | None = Field(
+    autonomous_balancing: bool | None = pydantic.Field(
         None,
         description="The chip chooses the cells. Left out, it is on under the `chip` strategy, else off.",
     )
-    cell_over_v: float | None = Field(None, ge=3, le=4.6, description="COV: opens the charge FET.")
-    cell_over_delay_ms: float | None = Field(None, ge=10, le=6760, description="How long COV waits.")
-    cell_under_v: float | None = Field(None, ge=1.5, le=3.6, description="CUV: opens the discharge FET.")
-    cell_under_delay_ms: float | None = Field(None, ge=10, le=6760, description="How long CUV waits.")
-    charge_over_a: float | None = Field(None, gt=0, le=12_400, description="OCC: 4 to 124 mV on the shunt.")
-    charge_over_delay_ms: float | None = Field(None, ge=10, le=425, description="How long OCC waits.")
-    discharge_over_a: float | None = Field(
+    cell_over_v: float | None = pydantic.Field(None, ge=3, le=4.6, description="COV: opens the charge FET.")
+    cell_over_delay_ms: float | None = pydantic.Field(None, ge=10, le=6760, description="How long COV waits.")
+    cell_under_v: float | None = pydantic.Field(
+        None, ge=1.5, le=3.6, description="CUV: opens the discharge FET."
+    )
+    cell_under_delay_ms: float | None = pydantic.Field(
+        None, ge=10, le=6760, description="How long CUV waits."
+    )
+    charge_over_a: float | None = pydantic.Field(
+        None, gt=0, le=12_400, description="OCC: 4 to 124 mV on the shunt."
+    )
+    charge_over_delay_ms: float | None = pydantic.Field(
+        None, ge=10, le=425, description="How long OCC waits."
+    )
+    discharge_over_a: float | None = pydantic.Field(
         None, gt=0, le=20_000, description="OCD1: 4 to 200 mV on the shunt."
     )
-    discharge_over_delay_ms: float | None = Field(None, ge=10, le=425, description="How long OCD1 waits.")
-    short_circuit_a: float | None = Field(
+    discharge_over_delay_ms: float | None = pydantic.Field(
+        None, ge=10, le=425, description="How long OCD1 waits."
+    )
+    short_circuit_a: float | None = pydantic.Field(
         None, gt=0, le=50_000, description="SCD: 10 to 500 mV on the shunt."
     )
-    short_circuit_delay_us: float | None = Field(None, ge=0, le=450, description="How long SCD waits.")
-    charge_max_c: int | None = Field(None, ge=20, le=70, description="OTC: no charging above this.")
-    charge_min_c: int | None = Field(None, ge=-30, le=14, description="UTC: no charging below this.")
-    discharge_max_c: int | None = Field(None, ge=20, le=80, description="OTD: no discharging above this.")
-    discharge_min_c: int | None = Field(None, ge=-40, le=14, description="UTD: no discharging below this.")
-    fet_max_c: int | None = Field(None, ge=40, le=125, description="OTF: both FETs open above this.")
+    short_circuit_delay_us: float | None = pydantic.Field(
+        None, ge=0, le=450, description="How long SCD waits."
+    )
+    charge_max_c: int | None = pydantic.Field(None, ge=20, le=70, description="OTC: no charging above this.")
+    charge_min_c: int | None = pydantic.Field(None, ge=-30, le=14, description="UTC: no charging below this.")
+    discharge_max_c: int | None = pydantic.Field(
+        None, ge=20, le=80, description="OTD: no discharging above this."
+    )
+    discharge_min_c: int | None = pydantic.Field(
+        None, ge=-40, le=14, description="UTD: no discharging below this."
+    )
+    fet_max_c: int | None = pydantic.Field(None, ge=40, le=125, description="OTF: both FETs open above this.")
 
     def memory(self, pack: "Settings") -> Memory:
         memory = self._balancing(pack)
         if self.fets_enabled is not None:
-            memory[F.FET_EN] = int(self.fets_enabled)
+            memory[Field.FET_EN] = int(self.fets_enabled)
         for key, scale in PROTECTIONS.items():
             if (value := getattr(self, key)) is None:
                 continue
@@ -143,19 +160,19 @@ class ChipSettings(Model):
                 f'contradicts strategy = "{rules.strategy}". It goes with the `chip` strategy, and no other.',
             )
         if not autonomous:
-            return {F.CB_CHG: 0, F.CB_RLX: 0, F.CB_NO_CMD: 0}
+            return {Field.CB_CHG: 0, Field.CB_RLX: 0, Field.CB_NO_CMD: 0}
         start_mv, stop_mv = min(255, round(rules.start_delta_mv)), min(254, round(rules.stop_delta_mv))
         return {
-            **dict.fromkeys((F.CB_CHG, F.CB_RLX, F.CB_SLEEP), 1),
+            **dict.fromkeys((Field.CB_CHG, Field.CB_RLX, Field.CB_SLEEP), 1),
             **dict.fromkeys(
-                (F.CB_MIN_CELL_V_CHARGE, F.CB_MIN_CELL_V_RELAX), round(rules.start_voltage_v * 1000)
+                (Field.CB_MIN_CELL_V_CHARGE, Field.CB_MIN_CELL_V_RELAX), round(rules.start_voltage_v * 1000)
             ),
-            **dict.fromkeys((F.CB_MIN_DELTA_CHARGE, F.CB_MIN_DELTA_RELAX), start_mv),
-            **dict.fromkeys((F.CB_STOP_DELTA_CHARGE, F.CB_STOP_DELTA_RELAX), stop_mv),
-            F.CB_MAX_CELLS: min(16, rules.max_cells),
-            F.CB_MIN_CELL_TEMP: math.ceil(rules.cold_pause_temperature_c),
-            F.CB_MAX_CELL_TEMP: math.floor(rules.pause_temperature_c),
-            F.CB_MAX_INTERNAL_TEMP: math.floor(rules.die_pause_temperature_c),
+            **dict.fromkeys((Field.CB_MIN_DELTA_CHARGE, Field.CB_MIN_DELTA_RELAX), start_mv),
+            **dict.fromkeys((Field.CB_STOP_DELTA_CHARGE, Field.CB_STOP_DELTA_RELAX), stop_mv),
+            Field.CB_MAX_CELLS: min(16, rules.max_cells),
+            Field.CB_MIN_CELL_TEMP: math.ceil(rules.cold_pause_temperature_c),
+            Field.CB_MAX_CELL_TEMP: math.floor(rules.pause_temperature_c),
+            Field.CB_MAX_INTERNAL_TEMP: math.floor(rules.die_pause_temperature_c),
         }
 
 
@@ -178,17 +195,17 @@ def _why_not(key: str, value: float, pack: "Settings") -> str | None:
 
 def board_memory(board: Board) -> Memory:
     """The keys of [[pack]] that the chip holds too."""
-    memory: Memory = {F.VCELL_MODE: mask_of(board.wired)}
+    memory: Memory = {Field.VCELL_MODE: mask_of(board.wired)}
     if board.shunt_mohm is not None:
         gain = GAIN_MOHM / board.shunt_mohm
-        memory |= {F.CC_GAIN: gain, F.CAPACITY_GAIN: gain * 298261.6178}  # SLUUBY2B 4.12
+        memory |= {Field.CC_GAIN: gain, Field.CAPACITY_GAIN: gain * CAPACITY_PER_GAIN}
     if board.current_unit_ma is not None:
-        memory[F.USER_AMPS] = CURRENT_UNITS_MA.index(board.current_unit_ma)
+        memory[Field.USER_AMPS] = CURRENT_UNITS_MA.index(board.current_unit_ma)
     if board.stack_unit_mv is not None:
-        memory[F.USER_VOLTS] = STACK_UNITS_MV.index(board.stack_unit_mv)
+        memory[Field.USER_VOLTS] = STACK_UNITS_MV.index(board.stack_unit_mv)
     if board.balance_interval_s is not None:
-        memory[F.CB_INTERVAL] = board.balance_interval_s
+        memory[Field.CB_INTERVAL] = board.balance_interval_s
     if board.thermistors is not None:
-        memory[F.TS1_PIN] = 0  # the only pin that TI ships as a thermistor; the others may have other jobs
-        memory |= {PIN_FIELDS[pin]: PIN_USES[use] for pin, use in board.thermistors.items()}
+        uses = board.thermistors
+        memory |= {field: PIN_USES[uses[pin]] if pin in uses else 0 for pin, field in PIN_FIELDS.items()}
     return memory

@@ -4,6 +4,7 @@ import struct
 
 _PASSED = struct.Struct("<iII")  # DASTATUS6: whole userAh, their fraction, seconds
 SIZE = _PASSED.size
+_MOST_PER_S = 16 * 0x8000 / 3600  # userAh a second, at many times the range of the current register
 
 
 class Counter:
@@ -27,6 +28,8 @@ class Counter:
         whole, fraction, seconds = _PASSED.unpack(data)
         count = whole + fraction / 2**32
         if self._last is not None:
-            self.charge_ah += ((count - self._last[0] + 2**31) % 2**32 - 2**31) * amps_per_count
+            passed = count - self._last[0]
+            if abs(passed) <= _MOST_PER_S * (now_s - self._last[2] + 5):  # else it wrapped, or is corrupt
+                self.charge_ah += passed * amps_per_count
         self._last = count, seconds, now_s
         return self.charge_ah

@@ -12,9 +12,22 @@ from ..masks import from_inputs, to_inputs
 from ..reading import Flag, Reading
 from . import configure, counter, flags
 from .board import Board
-from .measure import ALARMS, BATTERY, CELLS, CONTROL, CURRENT, DIE, FAULTS, FETS, STACK, Meter, celsius
+from .measure import (
+    ALARMS,
+    BATTERY,
+    CELLS,
+    CONTROL,
+    CURRENT,
+    DIE,
+    FAULTS,
+    FETS,
+    LIVE_MV,
+    STACK,
+    Meter,
+    celsius,
+)
 from .protocol import CONFIGURING, GATING, MONITORING, Link
-from .registers import INPUTS, BatteryStatus, Bit, Field, Memory, Register, Subcommand
+from .registers import INPUTS, BatteryStatus, Bit, Field, Memory, Register, Subcommand, is_sealed
 from .switches import ACT_S, Switches
 
 BLEED_DUTY = 0.85  # the switches open while the chip measures
@@ -69,7 +82,7 @@ class Bq769x2(Driver):
         self._memory: Memory | None = None  # None when sealed
         self._learnt = False
         self._flags: tuple[Flag, ...] = ()  # those that follow from the settings
-        self._events: tuple[Flag, ...] = ()
+        self._events: dict[str, Flag] = {}  # kept until a reading carries them
         self._details: dict[str, str | float | bool | None] = {}
         self._spare: list[int] = []
         self._status: int | None = None  # Battery Status when last seen
@@ -91,9 +104,7 @@ class Bq769x2(Driver):
         self._link.identify(self._board.chip)
         self._learn()
         if not self._balances_itself():
-            self._switches.inherit()
-            self._switches.set(0)
-            self._switches.wait_for_stop()
+            self._switches.clear()
 
     def _close(self) -> None:
         try:
@@ -115,35 +126,42 @@ class Bq769x2(Driver):
         link, self._learnt = self._link, False
         status = link.read_word(Register.BATTERY_STATUS)
         self._notice_reset(status)
-        sealed = status & BatteryStatus.SEC == BatteryStatus.SEC
-        memory = None if sealed else link.read_memory()
-        changes = configure.differences(memory, self._settings) if memory else {}
-        if changes and self._reapply and status & BatteryStatus.POR:
-            # Leaving CONFIG_UPDATE clears POR, so a failure cannot make the FETs open again and again.
-            self._holds_awake = False
-            self._counter.restart()
-            configure.apply(link, changes)
-            self._events += (
-                Flag("settings_applied", f"The chip's settings were restored: {_list(changes)}."),
-            )
+        memory = None if is_sealed(status) else link.read_memory()
+        if memory and self._reapply and status & BatteryStatus.POR and self._restore(memory, status):
             memory, status = link.read_memory(), link.read_word(Register.BATTERY_STATUS)
-            changes, self._status = configure.differences(memory, self._settings), status
+            self._status = status
         self._memory = memory
         self._layout = layout = self._board.layout(memory)
         self._spare = [CELLS + n for n in range(INPUTS[self._board.chip]) if n + 1 not in layout.inputs]
         self._flags = layout.flags
-        if changes:
+        if memory and (changes := configure.differences(self._board, memory, self._settings)):
             message = f"The chip's settings are not as declared: {_list(changes)}. See `bmsd chip diff`."
             self._flags += (Flag("settings_differ", message),)
         if self._balances_itself() != self._autonomous:
             self._flags += (flags.NOT_AUTONOMOUS if self._autonomous else flags.AUTONOMOUS,)
-        fets_enabled = bool(link.query_word(Subcommand.MANUFACTURING_STATUS) & Bit.FET_EN)
-        self._details = {"sealed": sealed, "crc": link.crc, "fets_enabled": fets_enabled}
+        self._details = {"sealed": not memory, "crc": link.crc, "fets_enabled": configure.fets_enabled(link)}
         lease_s = layout.interval_s + ACT_S if layout.interval_s else None
         self.capabilities = replace(self.capabilities, lease_s=lease_s, checked_link=link.crc)
         if self._keep_awake:
             self._forbid_sleep(status)
         self._learnt = True
+
+    def _restore(self, memory: Memory, status: int) -> bool:
+        """Leaving CONFIG_UPDATE clears POR, so a failure here cannot open the FETs again and again."""
+        changes = configure.differences(self._board, memory, self._settings)
+        if not (changes or status & BatteryStatus.CFGUPDATE):  # we may have been cut short before
+            return False
+        if why := configure.objection(self._link, memory, changes):
+            self._tell(Flag("settings_refused", f"The chip's settings were not restored: {why}"))
+            return False
+        self._holds_awake = False
+        self._counter.restart()
+        configure.apply(self._link, changes)
+        self._tell(Flag("settings_applied", f"The chip's settings were restored: {_list(changes)}."))
+        return True
+
+    def _tell(self, event: Flag) -> None:
+        self._events[event.name] = event
 
     def _notice_reset(self, status: int, timer_restarted: bool = False) -> None:
         """POR stays set on a chip that was never configured, so two more signs are watched."""
@@ -151,10 +169,10 @@ class Bq769x2(Driver):
         self._status = status
         may_sleep_again = self._holds_awake and status & BatteryStatus.SLEEP_EN
         if timer_restarted or may_sleep_again or rose & (BatteryStatus.POR | BatteryStatus.WD):
-            event = flags.WATCHDOG_RESET if rose & BatteryStatus.WD else flags.RESET
-            self._events = (*(each for each in self._events if each.name != event.name), event)
+            self._tell(flags.WATCHDOG_RESET if rose & BatteryStatus.WD else flags.RESET)
             self._learnt, self._holds_awake, self._held = False, False, None
             self._counter.restart()
+            self._switches.forget()
 
     def _forbid_sleep(self, status: int) -> None:
         def attempt() -> None:
@@ -190,6 +208,9 @@ class Bq769x2(Driver):
         status = raw[BATTERY]
         if raw[CONTROL] & Bit.DEEPSLEEP or status & BatteryStatus.CFGUPDATE or not status & BatteryStatus.SEC:
             self._learnt, self._held = False, None
+            self._switches.forget()
+            if status & BatteryStatus.CFGUPDATE:  # leaving it may allow SLEEP again, which is no reset
+                self._holds_awake = False
             raise DriverError(f"{link.where} {flags.why_stopped(raw[CONTROL], status)}")
         try:
             passed = link.answer(Subcommand.DASTATUS6, counter.SIZE)
@@ -206,16 +227,18 @@ class Bq769x2(Driver):
             self._learn()
             raw, passed = self._sample()
         layout, now_s = self._layout, self.clock.now()
-        found = self._flags + flags.fault_flags(raw[FAULTS])
+        found = self._flags + flags.status_flags(raw[FAULTS], raw[BATTERY])
 
         bits = switches.read() if was_bleeding or raw[ALARMS] & Bit.CB else 0
         withheld = None
-        if settled and bits != switches.asked and not (self._autonomous and not switches.asked):
+        if settled and bits != switches.asked and (switches.asked or not self._balances_itself()):
             self._held = None  # the mask was lost or refused: write it again
-            if bits & ~switches.asked and flags.AUTONOMOUS not in found:
+            if bits & ~switches.asked:
                 found += (flags.STRAY_BLEED,)
-            if switches.asked & ~bits:
+            elif now_s - switches.written_s < layout.interval_s:
                 withheld = flags.why_withheld(raw, self._memory)
+            else:  # no refusal: the lease ran out
+                switches.forget()
 
         charge_fet = bool(raw[FETS] & Bit.CHG_FET)
         # A hold is renewed for as long as it takes; a FET that stays open may have the chip's own reasons.
@@ -224,13 +247,11 @@ class Bq769x2(Driver):
             self._gate()
 
         asleep, saturated = raw[BATTERY] & BatteryStatus.SLEEP, abs(raw[CURRENT]) >= 0x7FFF
-        if asleep:
-            found += (flags.SLEEP,)
         if saturated:
             found += (flags.SATURATED,)
-        if self._spare and max([raw[at] for at in self._spare]) > 1000:
+        if self._spare and max([raw[at] for at in self._spare]) > LIVE_MV:
             found += (flags.UNMAPPED_CELL,)
-        events, self._events = self._events, ()
+        events, self._events = tuple(self._events.values()), {}
         return Reading(
             cells_v=tuple([raw[CELLS - 1 + pin] / 1000 for pin in layout.inputs]),
             temperatures_c={name: celsius(raw[DIE + at]) for name, at in layout.sensors},

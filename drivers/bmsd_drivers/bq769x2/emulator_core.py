@@ -128,7 +128,7 @@ class Core:
         if not self.memory[0x9335] & 0x10:
             acts_s = self.clock.now() + self.act_s
             self._pending.append((acts_s, bits))
-            self._expires_s = acts_s + self.memory[0x9339]
+            self._expires_s = acts_s + self.memory[0x9339] if bits else math.inf
 
     def _blocked(self) -> bool:
         if self.config_update or self.deepsleep or (self.asleep and not self.memory[0x9335] & 0x04):

@@ -1,6 +1,7 @@
 """The chip's status bits in words."""
 
 from functools import lru_cache
+from typing import Literal
 
 from ..reading import Flag
 from .board import thermistors_in
@@ -36,7 +37,13 @@ _MEANINGS = {
     "pto": "a precharge that took too long",
     "hwdf": "a silent host",
 }
+_CURES: dict[str, Literal["charge", "discharge"]] = {
+    **dict.fromkeys(("cov", "covl", "occ", "otc", "utc"), "discharge"),
+    **dict.fromkeys(("cuv", "ocd1", "ocd2", "ocd3", "ocdl"), "charge"),
+}
 
+FUSE = Flag("fuse", "The chip's FUSE pin is driven. Take the pack out of use and inspect it.", True, True)
+SHUTTING_DOWN = Flag("shutting_down", "The chip has been told to shut down.", True, True)
 SLEEP = Flag("sleep", "The chip is in SLEEP and measures only every 5 s.")
 RESET = Flag("chip_reset", "The chip has reset, and has only the settings that are in its OTP.")
 WATCHDOG_RESET = Flag("chip_reset", "The chip's watchdog has reset it. Is there too much traffic on the bus?")
@@ -70,10 +77,11 @@ def names(row: int, bits: int) -> list[str]:
 
 
 @lru_cache(maxsize=16)
-def fault_flags(registers: tuple[int, ...]) -> tuple[Flag, ...]:
-    return tuple(
+def status_flags(faults: tuple[int, ...], status: int) -> tuple[Flag, ...]:
+    modes = {BatteryStatus.FUSE: FUSE, BatteryStatus.SD_CMD: SHUTTING_DOWN, BatteryStatus.SLEEP: SLEEP}
+    return tuple(flag for bit, flag in modes.items() if status & bit) + tuple(
         _protection(name) if row < 3 else _permanent_fail(name)
-        for row, bits in enumerate(registers)
+        for row, bits in enumerate(faults)
         for name in names(row, bits)
     )
 
@@ -82,8 +90,9 @@ def _protection(name: str) -> Flag:
     return Flag(
         name,
         f"The chip's {name.upper()} protection has tripped on {_MEANINGS[name]}.",
-        critical=name not in ("otc", "utc"),  # these forbid charging only, which the charge FET shows
+        critical=True,
         stops_bleeding=name not in ("cov", "covl"),  # bleeding is the cure for those
+        cured_by=_CURES.get(name),
     )
 
 

@@ -8,6 +8,8 @@ from ..driver import retry
 from .protocol import Link
 from .registers import Register
 
+LIVE_MV = 1000  # an input above this carries a cell; an unused one reads about zero
+
 # Positions in what `Meter.read` returns.
 CONTROL, ALERT_A, STATUS_A = 0, 1, 2
 FAULTS = slice(2, 15, 2)  # Safety Status A to C, then PF Status A to D

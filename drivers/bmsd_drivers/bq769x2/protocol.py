@@ -1,6 +1,5 @@
 """The BQ769x2's I2C framing, subcommands and data memory (SLUUBY2B sections 3.1 and 9.2)."""
 
-import contextlib
 import struct
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -14,14 +13,12 @@ from ..errors import DriverError, LinkError, WrongChipError
 from .registers import DEVICE_NUMBERS, BatteryStatus, Field, Memory, Register, Subcommand
 
 T = TypeVar("T")
-ATTEMPTS = 8  # an exchange is up to five transfers, and any of them may fail
+ATTEMPTS = 12  # an exchange is up to eight transfers, and any of them may fail
 COMPLETION_S = 0.001  # a subcommand typically takes 0.4 to 0.7 ms
 
 GATING = frozenset({Subcommand.CHG_PCHG_OFF, Subcommand.ALL_FETS_ON})
 CONFIGURING = frozenset({Subcommand.SET_CFGUPDATE, Subcommand.EXIT_CFGUPDATE})
 MONITORING = frozenset(Subcommand) - GATING - CONFIGURING
-# One flipped bit turns each of these into a command that opens a FET, resets or shuts down.
-NEAR_DANGER = GATING | CONFIGURING | {Subcommand.CB_ACTIVE_CELLS}
 _ADDRESSES = frozenset(field.address for field in Field)
 
 
@@ -43,19 +40,23 @@ class Link:
         self.clock = clock
         self.where = f"{address:#04x} on {bus.name}"
         self.crc = bool(crc)
-        self.stages = False  # a subcommand's low byte can be read back before its high byte starts it
+        self.spells = False  # see `_spell`
         self._bus, self._address, self._detects_crc, self._allowed = bus, address, crc is None, allowed
         self._writable: frozenset[int] = frozenset()
         self._ready_s = 0.0
 
-    def identify(self, expected: str | None = None) -> str:
-        """Claim the chip and name it. Only reads are sent until it has answered like a BQ769x2."""
-        self._writable = frozenset()
+    def resembles(self) -> bool:
+        """Claim the address, find the CRC mode and see whether a BQ769x2 answers, all by reads alone."""
         self._bus.open(self._address)
+        if self._detects_crc:
+            self.crc = any(persist(self._shows_crc) for _ in range(5))
+        return any(persist(self._shows_life) for _ in range(4))
+
+    def identify(self, expected: str | None = None) -> str:
+        """Name the chip, and unlock writes to it."""
+        self._writable = frozenset()
         try:
-            if self._detects_crc:
-                self.crc = any(persist(self._shows_crc) for _ in range(5))
-            resembles = any(persist(self._resembles) for _ in range(4))
+            resembles = self.resembles()
         except LinkError as error:
             hint = "Is the chip in SHUTDOWN" + ("" if self._detects_crc else ", or the crc setting wrong")
             raise LinkError(f"{error}. {hint}? Try `bmsd probe`.") from error
@@ -71,11 +72,7 @@ class Link:
                 f"{self.where} is {name}, not a {expected or 'bq76952 or bq76942'}. Check the chip setting."
             )
         self._writable = self._allowed | _ADDRESSES
-        self.stages = False
-        if not self.crc:
-            with contextlib.suppress(LinkError):  # TI does not promise it, so the chip is asked
-                persist(partial(self._stage, Subcommand.MANUFACTURING_STATUS))
-                self.stages = True
+        self.spells = not self.crc and (self.spells or self._can_spell())
         return found
 
     def read(self, register: int, size: int) -> bytes:
@@ -100,9 +97,8 @@ class Link:
         """Start a subcommand, or point at data memory."""
         if code not in self._writable:
             raise DriverError(f"subcommand {code:#06x} may not be sent to {self.where}")
-        if self.stages and code in NEAR_DANGER:
-            self._stage(code)
-            self._write(Register.SUBCOMMAND_HIGH, bytes((code >> 8,)) + data)
+        if self.spells and code != Subcommand.DASTATUS6:  # that one is a bit away from nothing harmful
+            self._spell(code, data)
         else:
             self._write(Register.SUBCOMMAND, code.to_bytes(2, "little") + data)
         self._ready_s = self.clock.now() + COMPLETION_S
@@ -167,11 +163,40 @@ class Link:
             self._ready_s = self.clock.now() + COMPLETION_S
         self._let_finish()
 
-    def _stage(self, code: int) -> None:
-        low = bytes((code & 0xFF,))
+    def _spell(self, code: int, data: bytes) -> None:
+        """Without a CRC, send a byte at a time and read the code back before its high byte starts it.
+
+        One flipped bit turns SET_CFGUPDATE into SHUTDOWN and CB_ACTIVE_CELLS into DSG_PDSG_OFF. One in
+        the register byte of a block write (0x3E to 0x3C) would run the block's data as a subcommand.
+        """
+        low, high = bytes((code & 0xFF,)), bytes((code >> 8,))
         self._write(Register.SUBCOMMAND, low)
-        if self.read(Register.SUBCOMMAND, 1) != low:
+        self._expect(low)
+        self._write(Register.SUBCOMMAND_HIGH, high)
+        if data:
+            self.clock.sleep(2 * COMPLETION_S)  # the chip first fills the buffer, as if for a read
+            for register, byte in enumerate(data, Register.BUFFER):
+                self._write(register, bytes((byte,)))
+            self._expect(low + high + data)
+
+    def _expect(self, written: bytes) -> None:
+        if self.read(Register.SUBCOMMAND, len(written)) != written:
             raise LinkError(f"a subcommand was damaged on its way to {self.where}")
+
+    def _can_spell(self) -> bool:
+        """TI does not promise those read-backs, so they are tried on a query, and nothing is committed."""
+
+        def query() -> None:
+            self._spell(Subcommand.MANUFACTURING_STATUS, b"")
+            self._ready_s = self.clock.now() + 2 * COMPLETION_S
+            self.answer(Subcommand.MANUFACTURING_STATUS, 2)
+
+        try:
+            retry(query, 2 * ATTEMPTS)
+            retry(partial(self._spell, Subcommand.MANUFACTURING_STATUS, b"\x5a\xa5"), 2 * ATTEMPTS)
+        except LinkError:
+            return False
+        return True
 
     def _let_finish(self) -> None:
         if (left_s := self._ready_s - self.clock.now()) > 0:
@@ -193,7 +218,7 @@ class Link:
         register = Register.BATTERY_STATUS
         return self._is_sound(register, self._bus.transfer(self._address, bytes((register,)), 16))
 
-    def _resembles(self) -> bool:
+    def _shows_life(self) -> bool:
         """A security mode and a die between -55 and 150 °C. A BQ769x0, also at 0x08, has neither."""
         started = self.read_word(Register.BATTERY_STATUS) & BatteryStatus.SEC
         return (

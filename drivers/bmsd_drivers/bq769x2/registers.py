@@ -21,6 +21,7 @@ class Register(IntEnum):
     BATTERY_STATUS = 0x12
     SUBCOMMAND = 0x3E
     SUBCOMMAND_HIGH = 0x3F
+    BUFFER = 0x40
     CHECKSUM = 0x60
     ALARM_RAW_STATUS = 0x64
     ALARM_ENABLE = 0x66
@@ -80,6 +81,7 @@ class Field(Enum):
     OTC_ENABLED = 0x9262, "B", 0x10
     OTD_ENABLED = 0x9262, "B", 0x20
     OTF_ENABLED = 0x9262, "B", 0x80
+    OCD3_ENABLED = 0x9263, "B", 0x80
     CUV_THRESHOLD = 0x9275, "B"
     CUV_DELAY = 0x9276, "H"
     COV_THRESHOLD = 0x9278, "B"
@@ -147,3 +149,7 @@ class Field(Enum):
 
 Memory = dict[Field, float]  # whole numbers, but for the two gains
 PIN_FIELDS = {pin: Field[f"{pin.upper()}_PIN"] for pin in PINS}
+
+
+def is_sealed(status: int) -> bool:
+    return status & BatteryStatus.SEC == BatteryStatus.SEC

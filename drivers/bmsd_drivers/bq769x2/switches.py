@@ -12,6 +12,7 @@ class Switches:
         self._link = link
         self.asked = 0
         self.leaving = 0  # dropped from the mask, and not yet seen to have stopped
+        self.written_s = 0.0
         self._acted_s = 0.0
 
     @property
@@ -27,6 +28,16 @@ class Switches:
             self.wait_for_stop()
         self._write(bits)
 
+    def forget(self) -> None:
+        """The chip seems to have dropped the mask. `read` will tell."""
+        self.leaving, self.asked = self.leaving | self.asked, 0
+
+    def clear(self) -> None:
+        """Stop what an earlier process left bleeding. What the chip will not stop stays in `leaving`."""
+        self.asked |= self.read()
+        self.set(0)
+        self._wait()
+
     def read(self) -> int:
         settled = self.settled
         bits = self._link.query_word(Subcommand.CB_ACTIVE_CELLS)
@@ -35,6 +46,11 @@ class Switches:
         return bits
 
     def wait_for_stop(self) -> None:
+        self._wait()
+        if self.leaving:
+            raise DriverError(f"{self._link.where} does not stop bleeding. Is autonomous balancing on?")
+
+    def _wait(self) -> None:
         for _ in range(3):
             if not self.leaving:
                 return
@@ -42,8 +58,6 @@ class Switches:
             if self.read() & self.leaving:
                 self._write(self.asked)
                 self._acted_s = self._link.clock.now() + ACT_S
-        if self.leaving:
-            raise DriverError(f"{self._link.where} does not stop bleeding. Is autonomous balancing on?")
 
     def _write(self, bits: int) -> None:
         changed = bits != self.asked
@@ -52,9 +66,6 @@ class Switches:
         try:
             self._link.command(Subcommand.CB_ACTIVE_CELLS, bits.to_bytes(2, "little"))
         finally:
+            self.written_s = self._link.clock.now()
             if changed:
-                self._acted_s = self._link.clock.now() + ACT_S
-
-    def inherit(self) -> None:
-        """Take over what an earlier process left bleeding, so that it is stopped like a mask of our own."""
-        self.asked |= self.read()
+                self._acted_s = self.written_s + ACT_S

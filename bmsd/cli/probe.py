@@ -1,0 +1,217 @@
+"""bmsd probe: first contact with a board."""
+
+import contextlib
+import importlib
+import json
+import os
+import sys
+import textwrap
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+from pydantic import ValidationError
+from pydantic_core import PydanticCustomError
+
+from bmsd.errors import InputError, RunError
+from bmsd.settings.chemistry import CHEMISTRIES
+from bmsd.settings.chips import FAMILIES, pack_settings
+from bmsd.settings.files import explain
+from bmsd.settings.pack import SIM
+from bmsd_drivers import Clock, LinkError, VirtualClock
+from bmsd_drivers.bench import Bench
+from bmsd_drivers.bus.i2c import I2CBus, LinuxI2C
+from bmsd_drivers.probing import Finding
+
+from .options import Number
+
+# A BQ769x0 shares address 0x08 with a BQ769x2. Its probe only reads, so it goes first.
+ON_I2C = ("bq769x0", "bq769x2", "sbs")
+ON_UART = ("bq7961x", "bq79606")
+STRETCHES_CLOCK = ("bq769x2", "sbs")
+I2C_MAJOR = 89
+ADAPTERS = Path("/sys/bus/i2c/devices")
+GUESSED_CAPACITY_AH = 10
+
+SOFTWARE_BUS = (
+    "The I2C controller of a Raspberry Pi 1 to 4 or Zero mishandles clock stretching, which this chip may "
+    "use, and corrupts data. The cure is a software bus: add `dtoverlay=i2c-gpio,bus=3` to "
+    "/boot/firmware/config.txt, move SDA to GPIO 23 and SCL to GPIO 24, reboot, and use /dev/i2c-3."
+)
+SILENT_I2C = (
+    "A chip that is shut down does not answer: wake a BQ769x2 by pulling TS2 low or connecting a charger, "
+    "a BQ769x0 by a pulse on TS1, a smart battery by its system-present pin or a charger.",
+    "Check SDA, SCL, their pull-ups, and the ground that the board and this computer share.",
+    "A BQ769x2 whose part number ends in 01, 03 or 04 speaks SPI. For an unusual address, give --address.",
+    SOFTWARE_BUS,
+)
+SILENT_UART = (
+    "Check that TX goes to RX and RX to TX, that the grounds are shared, and that the cells power the chip.",
+    "A BQ79606 that is shut down needs a pulse on its WAKEUP pin; see docs/bq79606.md.",
+    "On a Raspberry Pi, turn the serial console off and the port on with `sudo raspi-config`, and add "
+    "`dtoverlay=disable-bt` to /boot/firmware/config.txt, so that /dev/serial0 is the full UART.",
+)
+
+
+def _address(context: click.Context, param: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    with contextlib.suppress(ValueError):
+        if 0x08 <= (address := int(text, 0)) <= 0x77:
+            return address
+    raise click.BadParameter("give a 7-bit address from 0x08 to 0x77. TI's 0x10 is 0x08 here.")
+
+
+@click.command()
+@click.argument("path", metavar="BUS", required=False)
+@click.option("--bus", metavar="BUS", help="The same as the argument.")
+@click.option("--chip", type=click.Choice(list(FAMILIES), case_sensitive=False), help="Look for this only.")
+@click.option("--address", metavar="0xNN", callback=_address, help="Look at this 7-bit I2C address only.")
+@click.option("--chemistry", type=click.Choice(list(CHEMISTRIES), case_sensitive=False), help="The cells'.")
+@click.option("--capacity-ah", type=Number(0.01, 100_000), help="The string's rated capacity.")
+def command(
+    path: str | None,
+    bus: str | None,
+    chip: str | None,
+    address: int | None,
+    chemistry: str | None,
+    capacity_ah: float | None,
+) -> None:
+    """Identify a chip, diagnose the link, print a starter configuration.
+
+    BUS is a device such as /dev/i2c-1 or /dev/serial0, or `sim` with --chip. The diagnosis goes to
+    standard error, so `bmsd probe BUS > bmsd.toml` saves the configuration.
+    """
+    name = path or bus
+    if not name or (path and bus and path != bus):
+        here = ", ".join(sorted(str(p) for kind in ("i2c-*", "serial[0-9]") for p in Path("/dev").glob(kind)))
+        raise InputError(f"name one bus, as in `bmsd probe /dev/i2c-1`. This computer has: {here or 'none'}.")
+    if name == SIM:
+        finding = _simulate(chip, address, chemistry or "nmc")
+    else:
+        name = f"/dev/i2c-{name}" if name.isdecimal() else str(Path(name).absolute())
+        finding = _search(name, chip, address)
+    for line in _diagnosis(finding, name, chip):
+        click.echo(line, err=True)
+    click.echo(_configuration(finding, name, chemistry, capacity_ah))
+
+
+class _OneAddress:
+    """A bus on which every other address is left alone."""
+
+    def __init__(self, bus: I2CBus, address: int) -> None:
+        self.name, self._bus, self._address = bus.name, bus, address
+
+    def open(self, address: int) -> None:
+        self._bus.open(self._address)
+
+    def transfer(self, address: int, write: bytes, read: int = 0) -> bytes:
+        if address != self._address:
+            raise LinkError(f"{address:#04x} was not asked for")
+        return self._bus.transfer(address, write, read)
+
+
+def _probe(family: str, bus: Any, clock: Clock, address: int | None) -> Finding | None:
+    probe = importlib.import_module(f"bmsd_drivers.{family}.probe").probe
+    where = {"address": address} if address and family == "bq769x2" else {}  # the others' are fixed
+    finding: Finding | None = probe(_OneAddress(bus, address) if address else bus, clock, **where)
+    return finding
+
+
+def _search(path: str, chip: str | None, address: int | None) -> Finding:
+    family = FAMILIES.get(chip or "")
+    on_i2c = family in ON_I2C if family else address is not None or _is_i2c(path)
+    if address and not on_i2c:
+        raise InputError(f"a {chip} is on a serial port, and has no --address")
+    if on_i2c:
+        bus: Any = LinuxI2C(path)
+    else:
+        from bmsd_drivers.bus.uart import SerialPort
+
+        bus = SerialPort(path)
+    clock = Clock()
+    with contextlib.closing(bus):
+        if family == "bq769x2" and (other := _probe("bq769x0", bus, clock, address or 0x08)):
+            return other
+        for each in [family] if family else ON_I2C if on_i2c else ON_UART:
+            if finding := _probe(each, bus, clock, address):
+                return finding
+    hints = "\n".join(map(_bullet, SILENT_I2C if on_i2c else SILENT_UART))
+    raise RunError(f"no {chip or 'chip that bmsd knows'} answers on {path}.\n{hints}")
+
+
+def _is_i2c(path: str) -> bool:
+    with contextlib.suppress(OSError):
+        if os.major(Path(path).stat().st_rdev) == I2C_MAJOR:
+            return True
+    return "i2c" in Path(os.path.realpath(path)).name.lower()
+
+
+def _simulate(chip: str | None, address: int | None, chemistry: str) -> Finding:
+    if chip is None:
+        raise InputError("say which chip to simulate, as in `bmsd probe sim --chip bq76952`")
+    table = {"name": "sim", "chip": chip, "bus": SIM, "chemistry": chemistry, "capacity_ah": 1}
+    for cells in (12, 8, 6, 4):  # the first that this chip takes
+        with contextlib.suppress(ValidationError, PydanticCustomError):
+            pack = pack_settings(table | {"cells": cells})
+            break
+    clock, bench = VirtualClock(), Bench([pack.volts.start_voltage_v + n / 250 for n in range(pack.cells)])
+    if finding := _probe(FAMILIES[chip], pack.emulate(bench, clock), clock, address):
+        return finding
+    raise RunError(f"the simulated {chip} does not answer. Leave out --address.")
+
+
+def _diagnosis(finding: Finding, bus: str, asked_for: str | None) -> Iterator[str]:
+    cells = " ".join("?" if volts is None else f"{volts:.3f}" for volts in finding.cells_v)
+    sensors = [f"{name} {'?' if c is None else f'{c:.1f}'}" for name, c in finding.temperatures_c.items()]
+    yield f"Found on {bus}: {finding.summary}"
+    yield textwrap.fill(f"Cells, V: {cells or 'none'}", 100, subsequent_indent=" " * 10)
+    yield f"Temperatures, °C: {', '.join(sensors) or 'none'}"
+    yield f"Link errors: {finding.error_rate:.1%} of transfers"
+    chip, notes = str(finding.settings["chip"]), list(finding.notes)
+    if asked_for not in (None, chip):
+        notes.insert(0, f"This looks like a {chip}, not the {asked_for} that you named.")
+    if finding.error_rate:
+        notes.append("A sound link has no errors. Shorten the wires, and check the ground and any pull-ups.")
+    if FAMILIES[chip] in STRETCHES_CLOCK and (finding.error_rate or _is_pi_controller(bus)):
+        notes.append(SOFTWARE_BUS)
+    yield from map(_bullet, notes)
+
+
+def _bullet(text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _is_pi_controller(bus: str) -> bool:
+    try:
+        return "bcm2835" in (ADAPTERS / Path(os.path.realpath(bus)).name / "name").read_text()
+    except OSError:
+        return False
+
+
+def _configuration(finding: Finding, bus: str, chemistry: str | None, capacity_ah: float | None) -> str:
+    # Voltage cannot tell LFP from a half-empty cell of another kind. LFP has the lower, safer charge limit.
+    highest_v = max(filter(None, finding.cells_v), default=0)
+    guesses = {"chemistry": "nmc" if highest_v > 3.75 else "lfp", "capacity_ah": GUESSED_CAPACITY_AH}
+    given = {key: value for key, value in (("chemistry", chemistry), ("capacity_ah", capacity_ah)) if value}
+    known = {"name": "battery", "chip": None, "bus": bus, **finding.settings, **given}
+    table = known | {key: value for key, value in guesses.items() if key not in known}
+    lines = ["[mqtt]", 'host = "localhost"', "", "[[pack]]"]
+    for key, value in table.items():
+        remark = "" if key in known else "  # A GUESS: limits follow from it, so check your cells' data sheet"
+        lines.append(f"{key} = {f'{value:#04x}' if key == 'address' else _toml(value)}{remark}")
+    try:
+        pack_settings(table)
+    except (ValidationError, PydanticCustomError) as error:
+        why = explain(error.errors()[0])[1] if isinstance(error, ValidationError) else error.message()
+        click.echo("\n".join(lines))
+        raise RunError(f"the board is not wired as its chip needs, so this needs editing: {why}") from None
+    return "\n" * sys.stdout.isatty() + "\n".join(lines)
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        pairs = ", ".join(f"{key} = {_toml(each)}" for key, each in value.items())
+        return f"{{ {pairs} }}" if pairs else "{}"
+    return json.dumps(value, ensure_ascii=False)
