@@ -56,7 +56,7 @@ class Layout:
         return self._in_use([self._in_volts(index) for index in chosen], *CELL_V)
 
     def _sets_of_cells(self) -> list[list[int]]:
-        """Columns with like names and a cell's voltages; or else each plain voltage that may be one cell's."""
+        """Columns with like names and a cell's voltages; or else each voltage that may be a lone cell's."""
         columns, names = self._columns, self._names
         families: dict[tuple[str, ...], list[int]] = {}
         for index in columns.in_natural_order(columns.of_kind("cell")):

@@ -97,8 +97,12 @@ class Name:
 
 
 def parse_name(text: str) -> Name:
-    text = unicodedata.normalize("NFKC", text).replace("°", " deg").replace("%", " pct ")
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", re.sub(r"m([VA]h?)\b", lambda m: f" m{m[1].lower()}", text))
+    text = text.replace("°", " deg").replace("%", " pct ")
+    text = re.sub(
+        r"(?<=[a-z]{2})(?=[A-Z])",
+        " ",
+        re.sub(r"(?:m|\b[mM][ _])([VA]h?)\b", lambda m: f" m{m[1].lower()}", text),
+    )
     text = "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
     words = tuple(re.findall(r"\d+|[^\W\d_]+", text))
     return Name(words, _kind(words))

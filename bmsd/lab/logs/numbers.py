@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from .names import UNIT_OF, UNITS
 
-_TIDY = str.maketrans({"−": "-", "–": "-", "(": "-", **dict.fromkeys(")'’\"= \t\xa0\u202f\u2009°")})
-_NUMBER = re.compile(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)([a-z%]*)")
+_TIDY = str.maketrans({"−": "-", "–": "-", "(": "-", **dict.fromkeys(")'’\"= \t°")})
+_NUMBER = re.compile(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)(-?)([a-z%]*)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _ZERO_C = {"F": 32 * 5 / 9, "K": 273.15}
 _OTHER = {".": ",", ",": "."}
@@ -53,7 +53,7 @@ class Column:
 
 def _parts(text: str) -> tuple[str, str]:
     match = _NUMBER.fullmatch(text.translate(_TIDY).lower()) if len(text) < 64 else None
-    return (match[1], match[2]) if match else ("", "")
+    return (match[2] + match[1], match[3]) if match else ("", "")
 
 
 def unit_in(texts: Iterable[str], quantity: str) -> str | None:

@@ -115,6 +115,8 @@ class Log:
         for line, fields in table.rows():
             time_s = time.read(fields)
             if not abs(time_s) < 1e12:
+                if table.is_other_header(fields):
+                    raise table.error(line, "starts a table with other columns. Split the log at this line.")
                 fault = (
                     "repeated headers skipped" if table.is_header(fields) else "lines without a time skipped"
                 )

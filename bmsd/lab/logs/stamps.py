@@ -35,6 +35,7 @@ class Stamps:
 
     def _by_parts(self, text: str) -> float:
         days = 0
+        text = re.sub(r"[_ t](\d\d)-(\d\d)-(\d\d)$", r" \1:\2:\3", text) if ":" not in text else text
         if duration := _DAYS.fullmatch(text):
             days, text = int(duration[1]), duration[2]
         clock = _CLOCK.search(text)
@@ -55,7 +56,11 @@ class Stamps:
         digits = re.findall(r"\d+", text)
         named = [_MONTHS.index(word[:3]) + 1 for word in re.findall("[a-z]+", text) if word[:3] in _MONTHS]
         numbers = [int(each) for each in digits]
-        if named:
+        if re.fullmatch(r"\d{5}", text):  # a spreadsheet's count of days
+            return numbers[0] - 25_569
+        if re.fullmatch(r"\d{8}", text):
+            year, month, day = int(text[:4]), int(text[4:6]), int(text[6:])
+        elif named:
             (day, year), month = numbers[::-1] if digits and len(digits[0]) == 4 else numbers, named[0]
         elif digits and len(digits[0]) == 4:
             year, month, day = numbers

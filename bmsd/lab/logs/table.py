@@ -5,6 +5,7 @@ import io
 import re
 import shutil
 import tempfile
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import islice, zip_longest
@@ -16,7 +17,7 @@ from bmsd.settings.files import encoding_of
 MAX_LINE = 1 << 18  # characters
 MAX_COLUMNS = 8192
 MAX_TITLE_LINES = 500
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+_SEPARATORS = ("\t", ";", ",", "|", "  ", " ")  # two spaces: aligned columns, whose names may hold one
 _PACKED = {
     b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook. Save the sheet as CSV",
@@ -75,12 +76,20 @@ class Table:
     def is_header(self, fields: list[str]) -> bool:
         return [_name(field).casefold() for field in fields] == self._header
 
+    def is_other_header(self, fields: list[str]) -> bool:
+        """Our names, moved about or added to. A header that was merely cut short is none."""
+        names = [_name(field).casefold() for field in fields]
+        shared = set(names).intersection(filter(None, self._header))
+        return len(shared) * 2 > len(self._header) and names[:-1] != self._header[: len(names) - 1]
+
     def _open(self) -> None:
         with self.path.open("rb") as file:
             head = file.read(4096)
             for magic, what in _PACKED.items():
                 if head.startswith(magic):
                     raise self.error(0, f"is {what}.")
+            if not head:
+                raise self.error(0, "is empty")
             self._encoding = encoding_of(head)
             text = head.decode(self._encoding, errors="replace")
             if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:400])) > 20:
@@ -104,11 +113,11 @@ class Table:
                 if not number % 256:
                     self.position = file.tell()
                 # A power cut leaves zeros in a file, DOS marks its end, and joined files keep their marks.
-                yield number, (line if line.isascii() else _legacy(line)).strip("\n\0\x1a\ufeff")
+                yield number, (line if line.isascii() else _plain(line)).strip("\n\0\x1a\ufeff")
 
     def _find_header(self, is_known: Callable[[str], bool]) -> tuple[str, int, list[str]]:
         """Of the lines of text with numbers close under them, the one with the most names that we know."""
-        best: tuple[tuple[int, int], str, int, list[str]] | None = None
+        best: tuple[tuple[bool, int, int], str, int, list[str]] | None = None
         texts: dict[str, list[Fields]] = {separator: [] for separator in _SEPARATORS}
         runs = dict.fromkeys(_SEPARATORS, 0)
         for number, line in islice(self._lines(), MAX_TITLE_LINES + 5):
@@ -116,25 +125,26 @@ class Table:
                 if not (fields := _split(line, separator)):
                     continue
                 if len(fields) < 2 or not _is_data(fields):
-                    texts[separator] = [*texts[separator][-4:], (number, fields)]
+                    texts[separator] = [*texts[separator][-9:], (number, fields)]
                     runs[separator] = 0
                     continue
                 runs[separator] += 1
                 for above, names in [*texts[separator], (number - 1, [""] * len(fields))]:
                     names = [_name(name) for name in names]
-                    if len(names) >= 2 and len(fields) >= len(names) / 3:
+                    fits, spaced = len(names) == len(fields), separator[0] == " "
+                    if len(names) >= 2 and (fits or not spaced):
                         known = sum(map(is_known, names[:MAX_COLUMNS]))
-                        score = (known, len(fields) * (len(names) == len(fields)))
+                        score = (known >= 2 and not spaced, known, len(fields) * fits)
                         if best is None or score > best[0]:
                             best = (score, separator, above, names)
                 texts[separator] = []
-            if best and best[0][0] >= 2 and runs[best[1]] >= 10:
+            if best and best[0][1] >= 2 and runs[best[1]] >= 10:
                 break
         if best is None:
             raise self.error(
                 0,
-                f"no table in the first {MAX_TITLE_LINES} lines. A log has a row of names such as "
-                "time_s,current_a,cell_1_v,cell_2_v and rows of numbers under it.",
+                f"has no rows of numbers in its first {MAX_TITLE_LINES} lines. A log is a line of names, "
+                "such as time_s,current_a,cell_1_v,cell_2_v, and under it a row for each sample.",
             )
         return best[1:]
 
@@ -149,18 +159,20 @@ class Table:
                 self._skip = number
 
 
-def _legacy(line: str) -> str:
+def _plain(line: str) -> str:
     """What is not UTF-8 is read as Windows' code page. Only names and unit signs can depend on it."""
     try:
         line.encode()
     except UnicodeEncodeError:
-        return line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-    return line
+        line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+    return unicodedata.normalize("NFKC", line.replace("º", "°"))  # full-width digits, no-break spaces, ℃
 
 
 def _split(line: str, separator: str) -> list[str]:
     """A line's fields without the empty ones at its end. A stray quote spoils one line, never the rest."""
-    if '"' in line:
+    if separator == "  ":
+        fields = re.split(r"\s{2,}", line.strip())
+    elif '"' in line:
         try:
             fields = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
         except csv.Error:
@@ -177,6 +189,6 @@ def _name(field: str) -> str:
 
 
 def _is_data(fields: list[str]) -> bool:
-    filled = [field[:64] for field in fields[:40] if field.strip()]
+    filled = [field.strip()[:64] for field in fields[:40] if field.strip()]
     values = sum(1 for field in filled if _VALUE.match(field))
     return values >= 2 and values * 4 >= len(filled)

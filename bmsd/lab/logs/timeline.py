@@ -70,8 +70,8 @@ def stamped(table: Table, indexes: tuple[int, ...], time_format: str | None) -> 
             f"{text!r} may be hours and minutes, or minutes and seconds. "
             "Say which with --time-format %H:%M or --time-format %M:%S.",
         )
-    if re.match(r"\D*\d\d?([-/.])\d\d?\1\d\d", text):
-        day_first = _day_comes_first(table, column, dotted=bool(re.match(r"\D*\d+\.", text)))
+    if date := re.search(r"(?<![\d_/.-])\d\d?([-/.])\d\d?\1\d\d", text):
+        day_first = _day_comes_first(table, column, dotted=date[1] == ".")
         order = "day" if day_first else "month"
         return replace(column, form=Stamps(day_first), description=f"as time stamps, {order} first")
     if column.form.read(text) < 1e8:
@@ -109,6 +109,8 @@ def _day_comes_first(table: Table, column: TimeColumn, *, dotted: bool) -> bool:
 
 def is_newest_first(table: Table, column: TimeColumn) -> bool:
     steps = [b - a for a, b in pairwise(column.read(fields) for _, fields in table.sample)]
+    if column.wraps_s:
+        steps = [step % column.wraps_s if step < -column.wraps_s / 2 else step for step in steps]
     return sum(step < 0 for step in steps) > 2 * sum(step > 0 for step in steps)
 
 
@@ -135,10 +137,10 @@ def in_order(
     for later in rows:
         (time_s, line, fields), next_s, later_s = row, after[0], later[0]
         row, after = after, later
-        if not started:  # a logger's first stamp may come before its clock is set, or be a stray
+        if not started:
             stray = next_s <= later_s < time_s and not column.wraps_s
             last = time_s
-            offset = -time_s if isinstance(column.form, Stamps) else 0.0
+            offset = -time_s if isinstance(column.form, Stamps) or column.form.unit == "d" else 0.0
         else:
             stray = time_s < last <= next_s or last <= next_s <= later_s < time_s
         wrapped = column.wraps_s / 2 < last - time_s < column.wraps_s
@@ -155,4 +157,4 @@ def in_order(
         elif started:
             note("rows with the same time as the row before", line, column.text(fields))
         last, started = time_s, True
-        yield round(time_s + offset, 6), line, fields
+        yield round(time_s + offset, 4), line, fields
