@@ -1,0 +1,52 @@
+"""Writing a command's result to a file, so that a run that fails leaves the old one as it was."""
+
+import contextlib
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from bmsd.errors import InputError
+
+
+def same_file(a: Path, b: Path) -> bool:
+    """Also through links, and also before either exists. A device may be named twice."""
+    try:
+        return a.samefile(b) and a.is_file()
+    except OSError:
+        return os.path.realpath(a) == os.path.realpath(b)
+
+
+def is_stdout(path: Path) -> bool:
+    return str(path) in ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is whole. A device or a pipe is written directly."""
+    if is_stdout(path):
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".bmsd-{os.urandom(6).hex()}.tmp"
+    try:
+        direct = path.exists() and not (path.is_file() and os.access(path, os.W_OK))
+        file = path.open("wb") if direct else draft.open("xb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+    try:
+        with file:
+            yield file
+            if not direct:
+                file.flush()
+                os.fsync(file.fileno())
+        if not direct:
+            with contextlib.suppress(OSError):  # there may be no old file, and FAT keeps no modes
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    finally:
+        if not direct:
+            draft.unlink(missing_ok=True)
