@@ -1,0 +1,223 @@
+"""The BQ769x0 driver."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from ..bus.i2c import I2CBus
+from ..clock import Clock
+from ..driver import Capabilities, Driver
+from ..errors import DriverError, LinkError, WrongChipError
+from ..masks import from_inputs, to_inputs
+from ..reading import Flag, Reading
+from ..thermistor import Thermistor
+from .control import SETTINGS, Control
+from .faults import Recovery
+from .meters import DWELL_S, TEMPERATURE_STALE_S, WINDOW_S, CoulombCounter, Thermometers
+from .protocol import WRITABLE, Link, find
+from .registers import (
+    ADDRESSES,
+    CC_CFG_VALUE,
+    CC_VOLTS,
+    FAULTS,
+    FETS,
+    GROUPS,
+    LIVE_RAW,
+    MAP_SIZE,
+    Calibration,
+    Ctrl1,
+    Ctrl2,
+    Reg,
+    Results,
+    Stat,
+    wired_inputs,
+)
+from .thresholds import Thresholds, levels
+
+LOOK_EVERY_S = 0.2  # within the shortest coulomb-counter window, 241 ms, with room for a late wake-up
+LOOK_TAKES_S = 0.015  # the register map with CRCs, at 100 kHz
+FIRST_CELLS_S = 0.85  # a BQ76940's first valid voltages come 800 ms after it starts
+CURRENT_STALE_S = 1.0
+WARM_UP_LOOKS = 30  # two turns of TEMP_SEL, and some to spare
+
+
+class Bq769x0(Driver):
+    """The chip has no balance timer: a mask stays until somebody clears it, even if this process dies."""
+
+    def __init__(
+        self,
+        bus: I2CBus,
+        part: str,
+        cells: int,
+        *,
+        inputs: Sequence[int] | None = None,
+        address: int = 0x08,
+        crc: bool | None = None,  # None detects it
+        shunt_mohm: float | None = None,
+        thermistors: Mapping[str, str] | None = None,  # {"ts1": "cell", "ts2": "fet"}; None: all on cells
+        curve: Thermistor | None = None,
+        thresholds: Thresholds | None = None,
+        switch_fets_on: bool = False,
+        clock: Clock | None = None,
+    ) -> None:
+        if part not in GROUPS or address not in ADDRESSES:
+            raise ValueError(f"the part must be one of {', '.join(GROUPS)}, at 0x08 or 0x18")
+        groups, self.inputs = GROUPS[part], wired_inputs(part, cells, inputs)
+        if shunt_mohm is not None and not shunt_mohm > 0:
+            raise ValueError("shunt_mohm must be positive")
+        self._thresholds = thresholds or Thresholds()
+        self._thresholds.fields(shunt_mohm)
+        can = Capabilities(
+            cells, bleed_duty=0.7, measures_current=bool(shunt_mohm), checked_link=crc is not False
+        )
+        super().__init__(bus, can, clock)
+        self._i2c, self._address, self._crc, self._shunt_mohm = bus, address, crc, shunt_mohm
+        self._control = Control(Link(bus, address, crc=True), groups, self.clock)
+        self._recovery = Recovery(switch_fets_on)
+        self._counter = CoulombCounter()
+        self._thermometers = Thermometers(groups, thermistors, curve)
+        self._adc = Calibration(382, 0)
+        self._trips: dict[str, float] = {}
+        self._looked_s = -math.inf
+
+    async def read(self) -> Reading:
+        """Measure. The first reading takes about 5 s, until both kinds of temperature have had their turn."""
+        for _ in range(WARM_UP_LOOKS):
+            with contextlib.suppress(_NotYetError):
+                return await super().read()
+            await self.clock.until(self.clock.now() + LOOK_EVERY_S)
+        return await super().read()
+
+    async def wait_until(self, deadline_s: float) -> None:
+        """Collect every coulomb-counter result, and let the temperatures take their turns."""
+        clock = self.clock
+        due_s = self._looked_s + LOOK_EVERY_S
+        while self._identified and max(due_s, clock.now()) < deadline_s - LOOK_TAKES_S:
+            await clock.until(due_s)
+            now_s = clock.now()
+            due_s = now_s + LOOK_EVERY_S
+            with contextlib.suppress(DriverError, TimeoutError):  # the next `read` reports what is wrong
+                async with asyncio.timeout((deadline_s - now_s) / clock.speed if clock.blocks else None):
+                    await self._run(self._look)
+        await clock.until(deadline_s)
+
+    def _open(self) -> None:
+        control = self._control
+        self._i2c.open(self._address)
+        try:
+            link = find(self._i2c, self._address, self._crc)
+        except LinkError as error:
+            hint = "Is the chip in SHIP mode? The board's boot button (TS1) wakes it. Try `bmsd probe`."
+            raise LinkError(f"{str(error).rstrip('.')}. {hint}") from error
+        if link is None:
+            raise WrongChipError(f"{control.link.name} does not answer like a BQ769x0. Try `bmsd probe`.")
+        control.link = link
+        self.capabilities = replace(self.capabilities, checked_link=link.crc)
+        self._bleed(0)  # before all that can still fail: nothing else would ever end a dead host's bleed
+        self._adc = link.calibration()
+        if not control.wanted:
+            self._choose_settings()
+        control.sync()
+        control.measuring_since_s = control.selected_since_s = self.clock.now()
+
+    def _choose_settings(self) -> None:
+        """Adopt what the chip holds, so that it too is restored after a reset, and lay ours over it."""
+        control = self._control
+        control.sync()
+        held = {reg: control.seen[reg] & WRITABLE[reg] for reg in SETTINGS}
+        try:
+            wanted = self._thresholds.apply(held, self._adc, self._shunt_mohm)
+        except ValueError as error:
+            raise DriverError(f"{control.link.name}: {error}.") from None
+        wanted[Reg.CC_CFG] = CC_CFG_VALUE
+        wanted[Reg.SYS_CTRL1] |= Ctrl1.ADC_EN
+        wanted[Reg.SYS_CTRL2] |= Ctrl2.CC_EN if self._shunt_mohm else 0
+        before, self._trips = (levels(each, self._adc, self._shunt_mohm) for each in (held, wanted))
+        if changes := [f"{k} {before[k]:g} to {now:g}" for k, now in self._trips.items() if now != before[k]]:
+            event = Flag("protection_changed", f"Changed the chip's {', '.join(changes)}.")
+            control.events[event.name] = event
+        control.wanted = wanted
+
+    def _bleed(self, mask: int) -> None:
+        try:
+            self._control.sync(mask=to_inputs(mask, self.inputs))
+        except LinkError:
+            self._control.stop_blindly()
+            raise
+
+    def _look(self) -> Results:
+        control, thermometers = self._control, self._thermometers
+        self._looked_s = now_s = self.clock.now()
+        registers = control.sync(MAP_SIZE)
+        results, ready = Results.parse(registers), registers[Reg.SYS_STAT] & Stat.CC_READY
+        if self._shunt_mohm:
+            self._counter.look(now_s, results.cc * CC_VOLTS * 1000 / self._shunt_mohm if ready else None)
+        if ready:  # cleared even when it is not used: it holds ALERT high, which would hide OVRD_ALERT
+            control.clear(Stat.CC_READY)
+        if now_s - control.selected_since_s >= DWELL_S:
+            thermometers.take(now_s, bool(registers[Reg.SYS_CTRL1] & Ctrl1.TEMP_SEL), results.ts)
+            control.wanted[Reg.SYS_CTRL1] = Ctrl1.ADC_EN | Ctrl1.TEMP_SEL * thermometers.wants_thermistors
+            if (control.wanted[Reg.SYS_CTRL1] ^ registers[Reg.SYS_CTRL1]) & Ctrl1.TEMP_SEL:
+                control.sync()
+        return results
+
+    def _read(self) -> Reading:
+        if not self._identified:
+            raise DriverError("the chip has not been identified; open the driver first")
+        control, counter, results = self._control, self._counter, self._look()
+        now_s = self._looked_s
+        temperature_age_s = now_s - self._thermometers.oldest_s
+        if (
+            now_s - control.measuring_since_s < FIRST_CELLS_S
+            or temperature_age_s > TEMPERATURE_STALE_S
+            or (self._shunt_mohm and now_s - counter.counted_until_s > CURRENT_STALE_S)
+        ):
+            raise _NotYetError(f"{control.link.name} answers but does not measure. Check its supply.")
+        raw = [results.inputs[pin - 1] for pin in self.inputs]
+        cells_v: list[float] = [self._adc.volts(counts) for counts in raw]
+        status, fets = control.seen[Reg.SYS_STAT] & FAULTS, control.seen[Reg.SYS_CTRL2] & FETS
+        clear, fets_on = self._recovery.step(now_s, status, fets, cells_v, self._trips)
+        if clear:
+            control.clear(clear)
+        if fets_on:
+            control.sync(fets_on=fets_on)
+        bleeding = from_inputs(control.bleeding, self.inputs)
+        if bleeding != self._held:
+            self._held = None
+        events, control.events = control.events, {}
+        unpowered = status & Stat.DEVICE_XREADY  # a group that is down reads zero
+        return Reading(
+            cells_v=tuple(None if unpowered and not n else v for n, v in zip(raw, cells_v, strict=True)),
+            temperatures_c=dict(self._thermometers.celsius),
+            current_a=counter.current_a if self._shunt_mohm else None,
+            charge_ah=counter.charge_ah if self._shunt_mohm else None,
+            age_s=WINDOW_S,
+            bleeding=bleeding,
+            charge_fet=bool(control.seen[Reg.SYS_CTRL2] & Ctrl2.CHG_ON),
+            discharge_fet=bool(control.seen[Reg.SYS_CTRL2] & Ctrl2.DSG_ON),
+            flags=self._recovery.flags + self._check_wiring(results, sum(raw)),
+            events=tuple(events.values()),
+            details={
+                **self._trips,
+                # Not `stack_v`: the chip adds BAT up from the inputs, so it is no second opinion on them.
+                "bat_v": round(self._adc.volts(results.bat) + (len(raw) - 1) * self._adc.offset_mv / 1000, 3),
+                "temperature_age_s": round(temperature_age_s, 1),
+                "charge_bridged_s": round(counter.bridged_s, 2),
+                "charge_uncounted_s": round(counter.uncounted_s, 2),
+            },
+        )
+
+    def _check_wiring(self, results: Results, total: int) -> tuple[Flag, ...]:
+        """A cell on an input thought shorted would go unwatched, and change who its neighbours are."""
+        if results.bat - total >= LIVE_RAW:
+            for pin, raw in enumerate(results.inputs, 1):
+                if raw >= LIVE_RAW and pin not in self.inputs:
+                    message = f"Input {pin} carries an unlisted cell. Check `chip`, `cells` and `inputs`."
+                    return (Flag("unlisted_cell", message, critical=True, stops_bleeding=True),)
+        return ()
+
+
+class _NotYetError(DriverError):
+    """A converter has no fresh result."""
