@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import secrets
 import socket
 import time
@@ -18,6 +19,7 @@ from bmsd_drivers import Flag
 from .broker import stay_connected
 from .commands import BURST, PER_SECOND, RateLimit, refusal
 from .feed import Feed
+from .homeassistant import LISTENING_S, Discovery
 from .payloads import EventPayload, ResultPayload
 from .plain import plain_topics
 
@@ -42,6 +44,8 @@ class Publisher:
         self._commands: list[bytes] = []
         self._retained_command: bytes | None = None
         self._rate, self._flooded = RateLimit(time.monotonic), False
+        self._discovery = Discovery(settings, feed.pack) if settings.home_assistant else None
+        self._repeat_state_s = math.inf
         self.connected = False
 
     @property
@@ -56,6 +60,8 @@ class Publisher:
         """The feed has a new state. Only the newest is ever sent, so none arrives late."""
         self._queue.extend(("event", to_json(event)) for event in events)
         now_s = time.monotonic()
+        if now_s >= self._repeat_state_s or self._must_announce(now_s):
+            self._next_state_s, self._repeat_state_s = now_s, math.inf
         if events or now_s >= self._next_state_s or self._feed.online != self._said_online:
             slack_s = self._feed.pack.poll_interval_s / self._feed.pack.sim_speed / 2
             self._state_due, self._next_state_s = True, now_s + self._settings.publish_interval_s - slack_s
@@ -86,8 +92,13 @@ class Publisher:
             async with asyncio.TaskGroup() as tasks:
                 # Only the message iterator notices a broker that has gone quiet, so it always runs.
                 receiver = tasks.create_task(self._receive(client))
+                if discovery := self._discovery:  # first, so that what is retained is in before we announce
+                    discovery.connected()
+                    await client.subscribe([(discovery.topic, 0), (discovery.birth_topic, 0)])
                 for name in ("availability", "presence", *["command"] * self._settings.commands):
                     await client.subscribe(f"{self._base}/{name}")
+                if discovery:
+                    await client.unsubscribe(discovery.topic)
                 await self._call_twins(client)
                 while not self._closing:
                     self._wake.clear()
@@ -98,7 +109,15 @@ class Publisher:
         finally:
             self.connected = False
 
+    def _must_announce(self, now_s: float) -> bool:
+        return bool(self.connected and self._discovery and self._discovery.is_due(self._feed.state, now_s))
+
     async def _send(self, client: aiomqtt.Client) -> None:
+        if self._discovery and self._must_announce(now_s := time.monotonic()):
+            for payload in self._discovery.announce(now_s):
+                await client.publish(self._discovery.topic, payload, qos=1, retain=True)
+            self._said_online, self._state_due = None, True
+            self._repeat_state_s = time.monotonic() + LISTENING_S  # a state is not retained
         online = self._feed.online and not self._closing
         if self._state_due and (state := self._feed.state):
             self._state_due = False
@@ -134,6 +153,8 @@ class Publisher:
                     self._twin = "".join(filter(str.isprintable, host)), time.monotonic()
             elif name == "command" and payload:
                 await self._take_command(client, payload, message.retain)
+            elif self._discovery:
+                self._discovery.hear(message.topic.value, payload, message.retain, time.monotonic())
             while self._commands and not len(client.messages):
                 self._answer(self._obey(self._commands.pop(0)))
             self._wake.set()
@@ -160,3 +181,5 @@ class Publisher:
     def _answer(self, result: ResultPayload) -> None:
         self._log.info("command", ok=result["ok"], result=result["message"])
         self._queue.append(("command/result", to_json(result)))
+        if result["ok"]:
+            self._next_state_s = 0.0  # a switch in a dashboard must not wait for the interval
