@@ -3,18 +3,21 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo
+from pydantic import Field, ValidationInfo, model_validator
 
 from bmsd.errors import InputError
 
-from .base import Model, beside_file, suggest
+from .base import Model, beside_file, refuse, suggest
 from .chemistry import CHEMISTRIES, ChemistryName
 from .files import load_toml
 
 BUILT_IN = Path(__file__).with_name("profiles")
+MAX_ROWS = 1001
+LEAST_RISE = 1e-7  # so that every slope is finite
 
 
 def interpolate(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
@@ -24,18 +27,86 @@ def interpolate(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
     return ys[i - 1] + share * (ys[i] - ys[i - 1])
 
 
+class Circuit(Model):
+    """The equivalent circuit at 25 °C. Ohms times ampere-hours are volts at 1C, so it suits any size of cell.
+
+    The defaults are an energy cell's, and what `bmsd fit` keeps where the logs say nothing.
+    """
+
+    ohmic_ohm_ah: float = Field(0.06, ge=0.001, le=10, description="The linear resistance.")
+    reaction_ohm_ah: float = Field(0.02, ge=0.001, le=10, description="The reaction's, acting at once.")
+    fast_ohm_ah: float = Field(0.02, ge=0.001, le=10, description="The reaction's, acting with a lag.")
+    fast_s: float = Field(15, ge=2, le=100, description="The time constant of that lag.")
+    reaction_v: float = Field(0.15, ge=0.005, le=2, description="Where the reaction stops being linear.")
+    slow_ohm_ah: float = Field(0.04, ge=0.001, le=10, description="The slow RC pair's resistance.")
+    slow_s: float = Field(150, ge=30, le=5000, description="Its time constant.")
+    diffusion_h: float = Field(0.02, ge=0.001, le=1, description="How far the surface's SOC leads, at 1C.")
+    diffusion_s: float = Field(700, ge=20, le=5000, description="Its time constant.")
+    near_empty: float = Field(
+        3, ge=0.01, le=50, description="What the reaction and the pair gain when empty."
+    )
+    near_full: float = Field(0.5, ge=0.01, le=50, description="What the reaction gains when full.")
+    ohmic_k: float = Field(1500, ge=100, le=12_000, description="Activation energy over R: the ohmic part's.")
+    reaction_k: float = Field(5500, ge=100, le=12_000, description="The reaction's.")
+    slow_k: float = Field(3000, ge=100, le=12_000, description="The slow pair's.")
+    diffusion_k: float = Field(4000, ge=100, le=12_000, description="That of diffusion.")
+    hysteresis_soc: float = Field(0.1, ge=0.01, le=1, description="The SOC that leads from branch to branch.")
+
+
 class Profile(Model):
     format: Literal[1] = Field(description="The version of this file's format.")
     name: str = Field(min_length=1, max_length=100, description="What to call the cell.")
+    source: str = Field("", max_length=1000, description="Whose measurements it was made from.")
     chemistry: ChemistryName = Field(description="The base chemistry, which gives the voltage limits.")
-    soc: tuple[float, ...] = Field(description="The rows of the tables: state of charge, rising from 0 to 1.")
-    ocv_v: tuple[float, ...] = Field(description="Open-circuit voltage at each row, rising.")
+    curve_sigma_pct: float = Field(
+        2, ge=0.1, le=20, description="By how many points of SOC a cell's own curve may differ from this one."
+    )
+    soc: tuple[float, ...] = Field(
+        min_length=2, max_length=MAX_ROWS, description="The tables' rows: state of charge, from 0 to 1."
+    )
+    ocv_v: tuple[Annotated[float, Field(ge=1.5, le=4.6)], ...] = Field(
+        description="Open-circuit voltage at each row, rising; midway between the branches."
+    )
+    hysteresis_v: float = Field(
+        0.003,
+        ge=0,
+        le=0.1,
+        description="How far above it a cell rests after charge, and below after discharge.",
+    )
+    circuit: Circuit = Field(default_factory=Circuit, description="How the cell answers to current.")
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        if len(self.ocv_v) != len(self.soc):
+            raise refuse(
+                "ocv_v", f"has {len(self.ocv_v)} values for {len(self.soc)} of soc. Give one for each."
+            )
+        for key in ("soc", "ocv_v"):
+            for low, high in pairwise(getattr(self, key)):
+                if high - low < LEAST_RISE:
+                    raise refuse(key, f"must rise all the way, but {high:g} follows {low:g}")
+        if (self.soc[0], self.soc[-1]) != (0, 1):
+            raise refuse("soc", f"must run from 0 to 1, not from {self.soc[0]:g} to {self.soc[-1]:g}")
+        if why := why_not_chemistry(self.chemistry, self.ocv(0.5)):
+            raise refuse("chemistry", why)
+        return self
 
     def ocv(self, soc: float) -> float:
         return interpolate(soc, self.soc, self.ocv_v)
 
     def soc_at(self, volts: float) -> float:
         return interpolate(volts, self.ocv_v, self.soc)
+
+
+def why_not_chemistry(chemistry: ChemistryName, middle_v: float) -> str | None:
+    """The voltage limits come from the chemistry, so the wrong one would overcharge a cell."""
+    low, high = (3.1, 3.45) if chemistry == "lfp" else (3.45, 4.1)
+    if low <= middle_v <= high:
+        return None
+    return (
+        f"a half-full {chemistry} cell rests at {low:g} to {high:g} V, but this curve has {middle_v:.2f} V. "
+        "Check the chemistry and the table."
+    )
 
 
 @cache

@@ -1,0 +1,82 @@
+"""A profile's equivalent circuit, driven by a current. Currents here are in C: capacities an hour."""
+
+import math
+from bisect import bisect_right
+from itertools import pairwise
+
+from bmsd.settings.profile import Profile, interpolate
+
+END_SOC = 0.12  # the rise of resistance towards empty or full falls by 1/e over this much
+COLDEST_C, HOTTEST_C = -30.0, 45.0  # Arrhenius's law is not followed further
+
+
+def coldness(temperature_c: float) -> float:
+    """What an activation temperature is multiplied by, for the logarithm of a resistance against 25 °C."""
+    return 1 / (min(max(temperature_c, COLDEST_C), HOTTEST_C) + 273.15) - 1 / 298.15
+
+
+def likely_branch(soc: float) -> float:
+    """Of a cell with no known past: one that is near full was charged to get there."""
+    return interpolate(soc, (0.05, 0.1, 0.9, 0.95), (-1, 0, 0, 1))
+
+
+class Curve:
+    """The open-circuit voltage. It runs on straight past both ends, as a cell can be fuller than its table."""
+
+    def __init__(self, profile: Profile) -> None:
+        self._socs, self._volts = profile.soc[:-1], profile.ocv_v[:-1]
+        rows = pairwise(zip(profile.soc, profile.ocv_v, strict=True))
+        self._slopes = [(v1 - v0) / (soc1 - soc0) for (soc0, v0), (soc1, v1) in rows]
+
+    def ocv(self, soc: float) -> float:
+        i = bisect_right(self._socs, soc, 1) - 1
+        return self._volts[i] + self._slopes[i] * (soc - self._socs[i])
+
+    def soc_at(self, volts: float) -> float:
+        i = bisect_right(self._volts, volts, 1) - 1
+        return self._socs[i] + (volts - self._volts[i]) / self._slopes[i]
+
+
+class Response:
+    """What the recent current does to a cell's voltage. All cells of a string share one."""
+
+    def __init__(self, profile: Profile) -> None:
+        self._circuit = profile.circuit
+        self.rate = self.fast_rate = self.slow_rate = self.diffusion_rate = 0.0
+        self.branch = 0.0  # of hysteresis: -1 after a long discharge, 1 after a long charge
+        self.set_temperature(25.0)
+
+    def set_temperature(self, temperature_c: float) -> None:
+        circuit, cold = self._circuit, coldness(temperature_c)
+        self._ohmic = circuit.ohmic_ohm_ah * math.exp(circuit.ohmic_k * cold)
+        self._reaction = math.exp(circuit.reaction_k * cold)
+        self._slow = circuit.slow_ohm_ah * math.exp(circuit.slow_k * cold)
+        self.diffusion_h = circuit.diffusion_h * math.exp(circuit.diffusion_k * cold)
+
+    def advance(self, seconds: float, rate: float, mean_rate: float) -> None:
+        """`rate` flows now, and `mean_rate` has flowed on average for `seconds`."""
+        circuit, exp = self._circuit, math.exp
+        self.rate = rate
+        self.fast_rate = rate + (self.fast_rate - rate) * exp(-seconds / circuit.fast_s)
+        self.slow_rate = mean_rate + (self.slow_rate - mean_rate) * exp(-seconds / circuit.slow_s)
+        self.diffusion_rate = mean_rate + (self.diffusion_rate - mean_rate) * exp(
+            -seconds / circuit.diffusion_s
+        )
+        # Play rather than decay: a brief reversal, such as braking, is undone by as much discharge.
+        branch = self.branch + 2 * mean_rate * seconds / 3600 / circuit.hysteresis_soc
+        self.branch = 1.0 if branch > 1 else -1.0 if branch < -1 else branch
+
+    @property
+    def lead(self) -> float:
+        """The SOC at the particles' surface, which sets the voltage, less that of the whole."""
+        return self.diffusion_h * self.diffusion_rate
+
+    def overpotentials(self, soc: float) -> tuple[float, float]:
+        """In volts: what follows the current within seconds, and what lags by minutes."""
+        circuit = self._circuit
+        inside = min(max(soc + self.lead, 0.0), 1.0)
+        emptiness = 1 + circuit.near_empty * math.exp(-inside / END_SOC)
+        ends = emptiness + circuit.near_full * math.exp((inside - 1) / END_SOC)
+        linear_v = circuit.reaction_ohm_ah * self.rate + circuit.fast_ohm_ah * self.fast_rate
+        reaction_v = circuit.reaction_v * math.asinh(linear_v * self._reaction * ends / circuit.reaction_v)
+        return self._ohmic * self.rate + reaction_v, self._slow * emptiness * self.slow_rate

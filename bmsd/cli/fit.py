@@ -1,0 +1,136 @@
+"""`bmsd fit`: a cell profile from an OCV table and logs."""
+
+import sys
+from pathlib import Path
+
+import click
+from pydantic import ValidationError
+
+from bmsd.errors import InputError
+from bmsd.lab.logs import Hints, read_log
+from bmsd.settings.chemistry import CHEMISTRIES, ChemistryName
+from bmsd.settings.files import explain
+from bmsd.settings.profile import why_not_chemistry
+
+from .options import Number
+from .output import is_stdout, replacing, same_file
+
+MAX_LOGS = 20
+POOR_FIT_V = 0.06
+_FILE = click.Path(path_type=Path, readable=False)
+
+
+@click.command()
+@click.argument("table_path", metavar="OCV_TABLE", type=_FILE)
+@click.argument("log_paths", metavar="[LOG]...", type=_FILE, nargs=-1)
+@click.option(
+    "--chemistry",
+    required=True,
+    type=click.Choice(list(CHEMISTRIES), case_sensitive=False),
+    help="The base chemistry, which gives the voltage limits.",
+)
+@click.option(
+    "--capacity-ah", type=Number(0.01, 100_000), metavar="AH", help="The logged cell's; logs need it."
+)
+@click.option("-o", "--output", required=True, type=_FILE, metavar="FILE", help="The profile to write.")
+@click.option("--name", metavar="TEXT", help="What to call the cell. By default, the table's name.")
+@click.option("--source", default="", metavar="TEXT", help="Credit for the measurements.")
+@click.option(
+    "--table-c-rate",
+    type=Number(0, 0.5),
+    default=0,
+    metavar="C",
+    help="The table is a slow discharge at this rate, such as 0.1, and not rested voltages.",
+)
+@click.option(
+    "--curve-sigma-pct",
+    type=Number(0.1, 20),
+    default=2,
+    metavar="PCT",
+    help="By how many points of SOC the pack's cells may differ from the table.",
+)
+@click.option("--invert-current", is_flag=True, help="The logs count discharge as positive.")
+def command(
+    table_path: Path,
+    log_paths: tuple[Path, ...],
+    chemistry: ChemistryName,
+    capacity_ah: float | None,
+    output: Path,
+    name: str | None,
+    source: str,
+    table_c_rate: float,
+    curve_sigma_pct: float,
+    invert_current: bool,
+) -> None:
+    """Make a cell profile from your own measurements.
+
+    OCV_TABLE has the columns soc and ocv_v. Each LOG is a table as `bmsd replay` reads it, with a
+    current; logs give the resistances, and logs at two temperatures their change with heat.
+    """
+    from bmsd.lab.fitting.inputs import read_run, read_table
+    from bmsd.lab.fitting.profiles import as_toml, fit_profile
+    from bmsd.lab.fitting.solver import MAX_ROUNDS
+
+    if len(log_paths) > MAX_LOGS:
+        raise InputError(
+            f"{len(log_paths)} logs are more than the limit of {MAX_LOGS}. Choose the most varied."
+        )
+    if log_paths and not capacity_ah:
+        raise InputError("the logs need --capacity-ah: what the cell holds between the table's ends.")
+    for path in (table_path, *log_paths):
+        if same_file(output, path):
+            raise InputError(f"--output {output} would overwrite {path}. Choose another name.")
+    name = click.format_filename(table_path.stem)[:100] if name is None else name
+    if not (name + source).isprintable():
+        raise InputError("--name and --source have to be printable text on one line.")
+    table = read_table(table_path)
+    if why := why_not_chemistry(chemistry, table.ocv_v[len(table.ocv_v) // 2]):
+        raise InputError(f"{table_path}: {why}")
+
+    aside, runs = is_stdout(output), []
+    for path in log_paths:
+        log = read_log(path, Hints(invert_current=invert_current), capacity_ah=capacity_ah)
+        click.echo("\n  ".join([f"{click.format_filename(path)}:", *log.describe()]), err=aside)
+        runs.append(read_run(log, table, capacity_ah or 1))
+        for warning in log.warnings():
+            click.echo(f"bmsd: warning: {path}: {warning}", err=True)
+
+    hidden = not (runs and sys.stderr.isatty())
+    with (
+        replacing(output) as file,
+        click.progressbar(length=MAX_ROUNDS, file=sys.stderr, hidden=hidden) as bar,
+    ):
+        try:
+            profile, errors_v = fit_profile(
+                table,
+                runs,
+                chemistry,
+                table_c_rate=table_c_rate,
+                on_round=lambda: bar.update(1),
+                name=name,
+                source=source,
+                curve_sigma_pct=curve_sigma_pct,
+            )
+        except ValidationError as error:
+            place, message = explain(error.errors()[0])
+            raise InputError(f"the profile's {place[0]} is refused: {message}") from None
+        bar.update(MAX_ROUNDS - bar.pos)
+        for path, error_v in zip(log_paths, errors_v, strict=True):
+            if error_v > 5 * POOR_FIT_V:
+                raise InputError(f"{path}: {_poor(error_v)} No profile was written.")
+        file.write(as_toml(profile).encode())
+    for path, error_v in zip(log_paths, errors_v, strict=True):
+        click.echo(f"{click.format_filename(path)}: {1000 * error_v:.1f} mV RMS error", err=aside)
+        if error_v > POOR_FIT_V:
+            click.echo(f"bmsd: warning: {path}: {_poor(error_v)}", err=True)
+    if not runs:
+        click.echo("With no logs, the resistances are those of a usual cell.", err=aside)
+    if not aside:
+        click.echo(f'Wrote the profile. Use it with chemistry = "{click.format_filename(output)}".')
+
+
+def _poor(error_v: float) -> str:
+    return (
+        f"the model misses its voltages by {1000 * error_v:.0f} mV RMS. Check --capacity-ah, the current's "
+        "sign, and that the table and the log are of the same type of cell."
+    )

@@ -1,0 +1,138 @@
+"""Least squares: the circuit, and small corrections to the curve, that explain the logs' voltages best."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import least_squares
+from scipy.signal import lfilter
+
+from bmsd.battery.circuit import END_SOC, likely_branch
+from bmsd.settings.profile import Circuit
+
+Array = NDArray[np.float64]
+
+_KNOTS = np.linspace(0, 1, 11)  # where the logs may correct the curve
+MAX_ROUNDS = 40
+_NAMES = list(Circuit.model_fields)
+_POINTS = 3000  # compared, of each log
+_WORTH = 30  # a log's errors are so correlated that it counts as this many independent points
+_NOISE_V, _SHARE = 0.005, 0.1  # the error to expect: at rest, and of the overpotential
+_CORRECTION_V = 0.01
+_LEAST_SLOPE_V = 0.01  # over the whole range of SOC
+_UNKNOWN_START = 0.1  # how far off the SOC that a log's first voltage suggests may be
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A log on an even time step."""
+
+    step_s: float
+    rate: Array  # the current, in C
+    volts: Array
+    coldness: Array
+    soc: Array
+    soc_is_known: bool  # else it is counted from a guess, which the fit shifts
+
+
+@dataclass(frozen=True)
+class Solution:
+    circuit: Circuit
+    hysteresis_v: float
+    ocv_v: Array
+    errors_v: list[float]  # each log's RMS
+
+
+def respond(
+    run: Run, circuit: Circuit, at: slice = slice(None), shift: float = 0.0
+) -> tuple[Array, Array, Array]:
+    """`battery.circuit.Response` over a whole log: the surface's SOC, the overpotential and the branch."""
+    rate, cold, soc = run.rate[at], run.coldness[at], run.soc[at] + shift
+    surface = (
+        soc + circuit.diffusion_h * np.exp(circuit.diffusion_k * cold) * _lagged(run, circuit.diffusion_s)[at]
+    )
+    inside = np.clip(surface, 0, 1)
+    emptiness = 1 + circuit.near_empty * np.exp(-inside / END_SOC)
+    ends = emptiness + circuit.near_full * np.exp((inside - 1) / END_SOC)
+    linear_v = circuit.reaction_ohm_ah * rate + circuit.fast_ohm_ah * _lagged(run, circuit.fast_s)[at]
+    linear_v *= np.exp(circuit.reaction_k * cold) * ends
+    over_v = (
+        circuit.ohmic_ohm_ah * np.exp(circuit.ohmic_k * cold) * rate
+        + circuit.reaction_v * np.arcsinh(linear_v / circuit.reaction_v)
+        + circuit.slow_ohm_ah * np.exp(circuit.slow_k * cold) * emptiness * _lagged(run, circuit.slow_s)[at]
+    )
+    return surface, over_v, _branch(run, circuit.hysteresis_soc)[at]
+
+
+@lru_cache(maxsize=64)
+def _lagged(run: Run, time_constant_s: float) -> Array:
+    kept = np.exp(-run.step_s / time_constant_s)
+    return np.asarray(lfilter([1 - kept], [1, -kept], run.rate))
+
+
+@lru_cache(maxsize=32)
+def _branch(run: Run, width: float) -> Array:
+    moves = (2 * run.rate * run.step_s / 3600 / width).tolist()
+    start = likely_branch(float(run.soc[0]))
+    return np.array(list(accumulate(moves, lambda h, move: min(max(h + move, -1.0), 1.0), initial=start))[1:])
+
+
+def rising(socs: Array, volts: Array) -> Array:
+    """The curve with its dips levelled, half from above and half from below."""
+    rest = volts - _LEAST_SLOPE_V * socs
+    level = (np.maximum.accumulate(rest) + np.minimum.accumulate(rest[::-1])[::-1]) / 2
+    return np.asarray(level + _LEAST_SLOPE_V * socs)
+
+
+def solve(
+    socs: Array, ocv_v: Array, hysteresis_v: float, runs: Sequence[Run], on_round: Callable[[], None]
+) -> Solution:
+    """Each unknown is also drawn towards its default, which decides whatever the logs leave open."""
+    fields = [Circuit.model_fields[name] for name in _NAMES]
+    usual = np.array([*(field.default for field in fields), hysteresis_v])
+    lowest = np.array([*(field.metadata[0].ge for field in fields), 0.0001])
+    highest = np.array([*(field.metadata[1].le for field in fields), 0.1])
+    spread = np.array([*(0.3 if name.endswith("_k") else 1.0 for name in _NAMES), 0.5])
+    parts = [len(usual), len(usual) + len(_KNOTS)]
+    picks = [slice(None, None, 1 + len(run.rate) // _POINTS) for run in runs]
+
+    def unpack(x: Array) -> tuple[Circuit, float, Array, Array]:
+        logs, correction, shifts = np.split(x, parts)
+        *values, half_gap_v = np.clip(usual * np.exp(logs * spread), lowest, highest).tolist()
+        curve_v = rising(socs, ocv_v + _CORRECTION_V * np.interp(socs, _KNOTS, correction))
+        return Circuit(**dict(zip(_NAMES, values, strict=True))), half_gap_v, curve_v, shifts
+
+    def errors(x: Array) -> list[Array]:
+        circuit, half_gap_v, curve_v, shifts = unpack(x)
+        found = []
+        for run, at, shift in zip(runs, picks, shifts, strict=True):
+            surface, over_v, branch = respond(
+                run, circuit, at, 0 if run.soc_is_known else shift * _UNKNOWN_START
+            )
+            found.append(np.interp(surface, socs, curve_v) + half_gap_v * branch + over_v - run.volts[at])
+        return found
+
+    # Where the curve is steep or the load heavy, a large error says little.
+    scales = []
+    for run, at in zip(runs, picks, strict=True):
+        soc = run.soc[at]
+        rest_v, above_v, below_v = (np.interp(soc + by, socs, ocv_v) for by in (0, 0.005, -0.005))
+        load_v = _SHARE * np.convolve(np.abs(run.volts[at] - rest_v), np.ones(9) / 9)[4:-4]
+        scales.append(np.sqrt(_NOISE_V**2 + load_v**2 + ((above_v - below_v) / 2) ** 2))
+
+    def residuals(x: Array) -> Array:
+        scaled = [error / scale for error, scale in zip(errors(x), scales, strict=True)]
+        softened = [e / (1 + (e / 2) ** 2) ** 0.25 * np.sqrt(_WORTH / len(e)) for e in scaled]  # for outliers
+        return np.concatenate([*softened, x, 2 * np.diff(x[parts[0] : parts[1]])])
+
+    def jacobian(x: Array) -> Array:
+        on_round()
+        here = residuals(x)
+        return np.column_stack([(residuals(x + step) - here) / 1e-4 for step in np.eye(len(x)) * 1e-4])
+
+    x = least_squares(residuals, np.zeros(parts[1] + len(runs)), jacobian, ftol=1e-4, max_nfev=MAX_ROUNDS).x
+    circuit, half_gap_v, curve_v, _ = unpack(x)
+    return Solution(circuit, half_gap_v, curve_v, [float(np.sqrt(np.mean(e**2))) for e in errors(x)])
