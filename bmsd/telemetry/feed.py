@@ -45,6 +45,11 @@ class Feed:
         return time.monotonic() - self._read_at_s < self._patience_s
 
     @property
+    def reporting(self) -> bool:
+        """`state` is kept up, if only to say that the chip is silent. Such a poll waits out its timeouts."""
+        return self.age_s < self._patience_s + 30
+
+    @property
     def age_s(self) -> float:
         """How long ago `state` was made."""
         return time.monotonic() - self._updated_at_s

@@ -1,0 +1,31 @@
+"""Each cell's reason in words, for the terminal view and the web page."""
+
+from bmsd.balancing.reasons import Reason
+
+REASONS: dict[str, str] = {
+    Reason.LOWEST: "the lowest cell",
+    Reason.BALANCED: "level enough",
+    Reason.BELOW_START: "below the start voltage",
+    Reason.NOT_QUIET: "waiting for a quiet pack",
+    Reason.NOT_CHARGING: "waiting for a charge",
+    Reason.DISCHARGING: "the pack discharges",
+    Reason.UNCERTAIN: "its charge is uncertain",
+    Reason.CHIP_DECIDES: "the chip decides",
+    Reason.NOT_CHOSEN: "not chosen",
+    Reason.OFF: "balancing is off",
+    Reason.BLEEDING: "bleeding",
+    Reason.STARTING: "about to bleed",
+    Reason.WAITING_TURN: "waiting its turn",
+    Reason.MEASURING: "resting to be measured",
+    Reason.DRY_RUN: "would bleed (dry run)",
+    Reason.TOO_HOT: "paused: too hot",
+    Reason.TOO_COLD: "paused: too cold",
+    Reason.PAUSED: "paused on request",
+    Reason.NO_DATA: "no fresh reading",
+    Reason.IMPLAUSIBLE: "implausible readings",
+    Reason.SENSOR_FAULT: "a sensor has failed",
+    Reason.UNDER_FLOOR: "a cell is under the floor",
+    Reason.CHIP_FAULT: "the chip reports a fault",
+    Reason.CHIP_REFUSES: "the chip refuses",
+    Reason.NO_LEASE: "no short timer in the chip",
+}
