@@ -132,7 +132,7 @@ class Settings(PackSettings):
         )
 
     def emulate(self, battery: Battery, clock: Clock) -> "MockI2C":
-        """A board in use: booted, with its FETs on."""
+        """A board in use: booted and measuring, with its FETs on."""
         from bmsd_drivers.bq769x0.emulator import Bq769x0Emulator
         from bmsd_drivers.bus.mock import MockI2C
 
@@ -146,5 +146,6 @@ class Settings(PackSettings):
             shunt_mohm=self.shunt_mohm,
             beta_k=self.thermistor_beta_k,
             fets_on=True,
+            measuring=True,
         )
         return MockI2C(chip)

@@ -168,19 +168,19 @@ class Bq769x0(Driver):
             raise DriverError("the chip has not been identified; open the driver first")
         control, counter, results = self._control, self._counter, self._look()
         now_s = self._looked_s
-        temperature_age_s = now_s - self._thermometers.oldest_s
-        if (
-            now_s - control.measuring_since_s < FIRST_CELLS_S
-            or temperature_age_s > TEMPERATURE_STALE_S
-            or (self._shunt_mohm and now_s - counter.counted_until_s > CURRENT_STALE_S)
-        ):
-            raise _NotYetError(f"{control.link.name} answers but does not measure. Check its supply.")
+        if now_s - control.measuring_since_s < FIRST_CELLS_S:
+            raise _NotYetError(f"{control.link.name} keeps restarting. Check its supply.")
         raw = [results.inputs[pin - 1] for pin in self.inputs]
-        cells_v: list[float] = [self._adc.volts(counts) for counts in raw]
+        cells_v = [self._adc.volts(counts) for counts in raw]
         status, fets = control.seen[Reg.SYS_STAT] & FAULTS, control.seen[Reg.SYS_CTRL2] & FETS
         clear, fets_on = self._recovery.step(now_s, status, fets, cells_v, self._trips)
         if clear:
             control.clear(clear)
+        temperature_age_s = now_s - self._thermometers.oldest_s
+        current_age_s = now_s - counter.counted_until_s if self._shunt_mohm else 0
+        if temperature_age_s > TEMPERATURE_STALE_S or current_age_s > CURRENT_STALE_S:
+            why = " ".join(flag.message for flag in self._recovery.flags) or "Check its supply."
+            raise _NotYetError(f"{control.link.name} answers but does not measure. {why}")
         if fets_on:
             control.sync(fets_on=fets_on)
         bleeding = from_inputs(control.bleeding, self.inputs)

@@ -48,6 +48,7 @@ class Bq769x0Emulator:
         offset_mv: int = -9,
         beta_k: float = 3435,
         fets_on: bool = False,  # as an earlier host left them; the chip itself starts with both off
+        measuring: bool = False,  # likewise: the converter is on, and has its first results
         tick_s: float = 0.25,  # the chip's clock, which may be 3.5 % off
     ) -> None:
         self.registers = bytearray(256)
@@ -61,6 +62,10 @@ class Bq769x0Emulator:
         self.boot()
         self._answers_from_s = -math.inf
         self._set(0x05, 0x03 * fets_on)
+        if measuring:
+            self.registers[0x04] = 0x10
+            self._measure_cells(clock.now())
+            self._measure_temperatures()
 
     @property
     def bleeding(self) -> int:

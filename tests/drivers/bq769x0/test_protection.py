@@ -43,7 +43,7 @@ async def test_thresholds_reach_their_bits_and_the_change_is_announced():
     await rig.driver.open()
     assert rig.chip.registers[6:12].hex(" ") == "8b 5a 50 bf 9a 19"  # UV rounds up, to 2.506 V
     reading = await rig.driver.read()
-    assert "ov_v 4.182 to 4.298" in reading.events[0].message
+    assert "ov_v 4.184 to 4.3," in reading.events[0].message  # 0x2AC8 and 0x2BF8 counts
     assert (reading.details["ocd_a"], reading.details["scd_a"]) == (14.4, 22.2)
 
 

@@ -102,3 +102,16 @@ def test_any_flipped_bit_fails_the_crc(bit):
 
     with pytest.raises(LinkError, match="CRC"):
         Link(Corrupted(), 0x08, crc=True).read(0x0C, 2)
+
+
+@pytest.mark.parametrize("bit", range(8))
+async def test_a_reply_from_the_wrong_register_is_caught_although_its_crc_is_valid(bit):
+    rig = Rig()
+    clean, answer = await rig.start(), rig.chip.transfer
+
+    def once(address, write, read):
+        rig.chip.transfer = answer
+        return answer(address, bytes([write[0] ^ 1 << bit]), read)
+
+    rig.chip.transfer = once
+    assert await rig.driver.read() == clean
