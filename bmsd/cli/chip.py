@@ -73,7 +73,7 @@ def apply(config_path: Path, pack_name: str | None, yes: bool) -> None:
             click.confirm("Write the settings?", abort=True, err=True)
         with _undisturbed():
             configure.apply(link, changes)
-            if configure.differences(pack.board, link.read_memory(), pack.declared()):
+            if configure.differences(pack.board, link.read_memory(), memory | changes):
                 raise RunError(f"{pack.name}: the chip did not keep its settings. Did it reset? Try again.")
             click.echo("Written and read back. The chip keeps them until it resets.")
 

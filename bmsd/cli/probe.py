@@ -48,7 +48,7 @@ SILENT_I2C = (
 )
 SILENT_UART = (
     "Check that TX goes to RX and RX to TX, that the grounds are shared, and that the cells power the chip.",
-    "A BQ79606 that is shut down needs a pulse on its WAKEUP pin; see docs/bq79606.md.",
+    "A BQ79606 that is shut down needs a pulse on WAKEUP, which the probe does not give. See `wake`.",
     "On a Raspberry Pi, turn the serial console off and the port on with `sudo raspi-config`, and add "
     "`dtoverlay=disable-bt` to /boot/firmware/config.txt, so that /dev/serial0 is the full UART.",
 )
@@ -87,6 +87,8 @@ def command(
     if not name or (path and bus and path != bus):
         here = ", ".join(sorted(str(p) for kind in ("i2c-*", "serial[0-9]") for p in Path("/dev").glob(kind)))
         raise InputError(f"name one bus, as in `bmsd probe /dev/i2c-1`. This computer has: {here or 'none'}.")
+    if address and FAMILIES.get(chip or "") in ON_UART:
+        raise InputError(f"a {chip} is on a serial port, and has no --address")
     if name == SIM:
         finding = _simulate(chip, address, chemistry or "nmc")
     else:
@@ -122,8 +124,6 @@ def _probe(family: str, bus: Any, clock: Clock, address: int | None) -> Finding 
 def _search(path: str, chip: str | None, address: int | None) -> Finding:
     family = FAMILIES.get(chip or "")
     on_i2c = family in ON_I2C if family else address is not None or _is_i2c(path)
-    if address and not on_i2c:
-        raise InputError(f"a {chip} is on a serial port, and has no --address")
     if on_i2c:
         bus: Any = LinuxI2C(path)
     else:

@@ -67,7 +67,8 @@ class Board:
         """`memory` is None for a sealed chip."""
         inputs, thermistors = self.wired, {"ts1": "cell"} if self.thermistors is None else self.thermistors
         unit_ma, unit_mv = self.current_unit_ma or 1, self.stack_unit_mv or 10
-        interval_s, correction, flags = self.balance_interval_s or 20, 1.0, []
+        interval_s, correction = self.balance_interval_s or 20, 1.0
+        flags: list[Flag] = []
         if memory is not None:
             inputs, flags = self._cell_map(memory)
             thermistors = thermistors_in(memory) if self.thermistors is None else self.thermistors

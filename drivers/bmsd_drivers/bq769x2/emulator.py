@@ -159,8 +159,8 @@ class Bq769x2Emulator(Core):
         self._drive_fets()
 
     def _commit(self, code: int, data: bytes) -> None:
-        if code == 0x0083 and len(data) == 2:
-            self._ask_for(data[0] | data[1] << 8)
+        if code == 0x0083:  # a wrong length passes the checksum when the bytes that it adds or drops are 0
+            self._ask_for(int.from_bytes(data[:2], "little"))
         elif START <= code < END:
             if self.memory.endangers(code, data) or not self.config_update:
                 self.forbidden.append(code)

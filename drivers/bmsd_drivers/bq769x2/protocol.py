@@ -130,7 +130,9 @@ class Link:
         return int.from_bytes(self.query(code, 2), "little")
 
     def command(self, code: Subcommand, data: bytes = b"") -> None:
-        """Every allowed command may be repeated. Without a CRC a damaged one is dropped unseen, so it is."""
+        """Without a CRC the chip may drop a damaged command unseen, so it is sent twice. None toggles."""
+        if code in _ADDRESSES:
+            raise DriverError(f"{code:#06x} is data memory, and may not be sent to {self.where} as a command")
         for _ in range(1 if self.crc else 2):
             persist(partial(self._send, code, data))
 
@@ -181,6 +183,7 @@ class Link:
 
     def _expect(self, written: bytes) -> None:
         if self.read(Register.SUBCOMMAND, len(written)) != written:
+            self.clock.sleep(COMPLETION_S)  # the chip may be busy with whatever it understood
             raise LinkError(f"a subcommand was damaged on its way to {self.where}")
 
     def _can_spell(self) -> bool:
