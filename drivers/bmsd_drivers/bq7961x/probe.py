@@ -1,0 +1,18 @@
+"""First contact with a chain of BQ79616, BQ79614 or BQ79612."""
+
+from functools import partial
+
+from ..bus.uart import Uart
+from ..chain.probe import survey
+from ..clock import Clock
+from ..probing import Finding
+from .protocol import Bq7961xChain
+
+
+def probe(uart: Uart, clock: Clock | None = None) -> Finding | None:
+    """Tries a monitor as the base, then a BQ79600. The caller closes the port."""
+    for bridged in (False, True):
+        make = partial(Bq7961xChain, uart, clock=clock or Clock(), part="bq79616", bridged=bridged)
+        if finding := survey(make, Bq7961xChain.fewest_cells, {"bridge": True} if bridged else {}):
+            return finding
+    return None

@@ -1,0 +1,126 @@
+"""A UART through pyserial, and the timed low pulses that daisy chains are woken with."""
+
+import contextlib
+import errno
+import os
+import select
+import termios
+import time
+from collections.abc import Iterator
+from typing import Protocol
+
+import serial
+
+from ..errors import BusyError, DriverError
+
+LOW_BITS = 9  # a zero byte holds the line low for its start bit and eight data bits
+_ADAPTER_LAG_S = 0.002  # some USB adapters say that they have drained before the last bit has left
+_WHY_NOT_OPEN = {
+    errno.ENOENT: "it does not exist. Is the adapter plugged in? `ls /dev/serial/by-id` lists them",
+    errno.EACCES: "permission denied. Join the group that owns it: `sudo usermod -aG dialout $USER`",
+    None: "it is not a serial port. `ls /dev/serial/by-id` lists them",
+}
+
+
+class PulseLine(Protocol):
+    """An output that rests high."""
+
+    def open(self) -> None: ...
+
+    def pulse(self, low_s: float) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Uart(PulseLine, Protocol):
+    name: str
+
+    def set_baud(self, baud: int) -> None: ...
+
+    def write(self, data: bytes) -> None: ...
+
+    def read(self, timeout_s: float) -> bytes:
+        """Whatever has arrived, as soon as anything has; nothing once the time is up."""
+
+    def discard(self) -> None:
+        """Drop what has arrived and was not read."""
+
+
+class SerialPort:
+    """8N1 without flow control, locked against other processes. `open` after a failure finds it anew."""
+
+    def __init__(self, path: str) -> None:
+        self.name = path
+        self._baud = 1_000_000
+        self._serial: serial.Serial | None = None
+
+    def open(self) -> None:
+        if self._serial is not None:
+            return
+        try:
+            # pyserial takes the lock before it sets or flushes anything.
+            self._serial = serial.Serial(self.name, self._baud, timeout=0, write_timeout=1, exclusive=True)
+        except (OSError, ValueError, termios.error) as error:
+            number = getattr(error, "errno", errno.EINVAL)
+            if number in (errno.EWOULDBLOCK, errno.EBUSY):
+                raise BusyError(
+                    f"{self.name} is in use by another process. "
+                    "Is the service running? Try `sudo systemctl stop bmsd`."
+                ) from None
+            why = _WHY_NOT_OPEN.get(number) or os.strerror(number)
+            raise DriverError(f"cannot open {self.name}: {why}.") from error
+        with contextlib.suppress(ValueError):  # an FTDI adapter otherwise holds each reply for 16 ms
+            self._serial.set_low_latency_mode(True)
+
+    @contextlib.contextmanager
+    def _port(self) -> Iterator[serial.Serial]:
+        if self._serial is None:
+            raise DriverError(f"{self.name} is not open")
+        try:
+            yield self._serial
+        except (OSError, termios.error) as error:
+            self.close()  # while it is held open, the adapter would come back under another name
+            raise DriverError(f"{self.name} has gone ({error}). Was the adapter unplugged?") from error
+
+    def set_baud(self, baud: int) -> None:
+        if baud != self._baud and not self._switch(baud):
+            raise DriverError(f"{self.name} cannot run at {baud} baud. Use another port or adapter.")
+        self._baud = baud
+
+    def _switch(self, baud: int) -> bool:
+        with self._port() as port:
+            port.flush()
+            time.sleep(_ADAPTER_LAG_S)
+            try:
+                port.baudrate = baud
+            except ValueError:
+                return False
+            return True
+
+    def pulse(self, low_s: float) -> None:
+        """Send a zero byte at the rate that makes it this long. A port without that rate sends nothing.
+
+        A break would do, but the kernel times it so loosely that a wake could become a shutdown.
+        """
+        if self._switch(round(LOW_BITS / low_s)):
+            self.write(b"\0")
+            time.sleep(low_s)
+        self._switch(self._baud)
+
+    def write(self, data: bytes) -> None:
+        with self._port() as port:
+            port.write(data)
+
+    def read(self, timeout_s: float) -> bytes:
+        with self._port() as port:  # not through `port.timeout`: setting that reprograms the UART
+            return port.read(4096) if select.select([port], [], [], timeout_s)[0] else b""
+
+    def discard(self) -> None:
+        with self._port() as port:
+            port.reset_input_buffer()
+
+    def close(self) -> None:
+        port, self._serial = self._serial, None
+        if port is not None:
+            with contextlib.suppress(OSError):
+                port.close()

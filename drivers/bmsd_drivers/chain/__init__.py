@@ -1,0 +1,5 @@
+"""What TI's UART daisy chains share: framing, link, addressing, and the driver above them."""
+
+from .board import Board
+
+__all__ = ["Board"]
