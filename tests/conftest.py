@@ -1,3 +1,4 @@
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -31,3 +32,13 @@ def broker():
 def subscriber(broker):
     with Subscriber(broker.port) as client:
         yield client
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """Add up the fault campaign's counts, in its long run."""
+    totals = defaultdict(Counter)
+    for report in terminalreporter.stats.get("", ()) if "not slow" not in config.option.markexpr else ():
+        for _, (test, counts) in report.user_properties if report.when == "teardown" else ():
+            totals[test].update(counts, runs=1)
+    for test, counts in sorted(totals.items()):
+        terminalreporter.write_line(f"{test}: {', '.join(f'{n} {what}' for what, n in counts.items())}")

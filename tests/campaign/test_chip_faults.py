@@ -1,0 +1,200 @@
+"""Faults between host and cells, on every driver, through the daemon's own loop, in virtual time."""
+
+import math
+import random
+import threading
+
+import pytest
+
+from bmsd.daemon.loop import PackLoop
+from bmsd_drivers import cells_of
+from tests.boards import BLEEDERS, BOARDS, Board
+
+
+class Trial:
+    """Polls a board, and after each poll checks the safety rules against the switches' true history."""
+
+    def __init__(self, name, seed, **options):
+        self.board = board = Board(name, **options)
+        self.random = random.Random(seed)
+        self.faults = board.bus.faults
+        self.faults.random.seed(seed)
+        self.bleeds = name in BLEEDERS
+        self.events, self._audited = [], 0
+        self.restart()
+
+    def restart(self):
+        self.loop = PackLoop(self.board.pack, self.board.driver)
+        self.loop.listener = lambda decision, events: self.events.extend(event.name for event in events)
+
+    @property
+    def bleeding(self):
+        return self.board.bus.chip.bleeding if self.bleeds else 0
+
+    async def poll(self):
+        board, began_s = self.board, self.board.clock.now()
+        decision = await self.loop.poll()
+        await board.driver.wait_until(began_s + 1)
+        self.audit()
+        return decision
+
+    def audit(self):
+        for mask in self.board.bench.masks[self._audited :] if self.bleeds else ():
+            assert not mask & mask >> 1
+            assert mask.bit_count() <= self.board.pack.balancing.max_cells
+            assert set(cells_of(mask)) <= self.board.high
+        self._audited = len(self.board.bench.masks)
+
+    async def run(self, polls):
+        return [await self.poll() for _ in range(polls)]
+
+    async def until_working(self, polls=40):
+        """Until it reads and, if it can, bleeds."""
+        for _ in range(polls):
+            decision = await self.poll()
+            if decision.estimate and (
+                not self.bleeds or decision.mask & decision.reading.bleeding & self.bleeding
+            ):
+                return
+        pytest.fail(f"no recovery in {polls} polls: {decision.summary}")
+
+    async def until_mid_bleed(self):
+        await self.until_working()
+        await self.run(self.random.randrange(25))
+        await self.until_working()
+
+
+@pytest.mark.parametrize("name", BOARDS)
+async def test_a_tenth_of_transfers_corrupted_or_refused(name, seed, tally):
+    trial = Trial(name, seed)
+    await trial.until_working()
+    trial.faults.refuse_rate = trial.faults.flip_rate = 0.05
+    readings = [decision.reading for decision in await trial.run(300)]
+    delivered = [reading for reading in readings if reading and None not in reading.cells_v]
+    checked = trial.board.driver.capabilities.checked_link
+    for reading in filter(None, readings):
+        for volts, true_v in zip(reading.cells_v, trial.board.bench.cells_v, strict=True):
+            assert volts is None or abs(volts - true_v) <= (0.001 if checked else 0.07)
+        if checked:
+            assert abs(reading.current_a or 0) < 0.02
+            assert all(c is None or abs(c - 25) < 1 for c in reading.temperatures_c.values())
+    assert len(delivered) >= 0.8 * len(readings)
+    assert not trial.bleeds or min(trial.board.bench.bled_s[cell - 1] for cell in trial.board.high) > 0
+    trial.faults.refuse_rate = trial.faults.flip_rate = 0
+    await trial.until_working()
+    tally.update({f"{name} polls": len(readings), f"{name} delivered": len(delivered)})
+
+
+@pytest.mark.parametrize("name", BOARDS)
+async def test_a_pulled_cable(name, seed, tally):
+    trial = Trial(name, seed)
+    await trial.until_mid_bleed()
+    trial.faults.silent = True
+    decisions = await trial.run(31)
+    assert {(d.reading, d.mask, d.limits.charge_current_a) for d in decisions} == {(None, 0, 0)}
+    assert "link" in [alarm.name for alarm in decisions[-1].alarms]
+    assert trial.bleeding == 0 or trial.board.driver.capabilities.lease_s is None
+    await trial.run(trial.random.randrange(120))
+    trial.faults.silent = False
+    await trial.until_working()
+    assert [trial.events.count(event) for event in ("link_lost", "link_restored")] == [1, 1]
+
+
+@pytest.mark.parametrize("name", BOARDS)
+async def test_a_hung_bus_call(name, seed, tally):
+    trial = Trial(name, seed, threaded=True)
+    await trial.until_mid_bleed()
+    trial.board.driver.timeout_s, trial.faults.hang = 0.02, threading.Event()
+    try:
+        decisions = await trial.run(31)
+    finally:
+        trial.faults.hang.set()
+    assert {(decision.reading, decision.mask) for decision in decisions} == {(None, 0)}
+    await trial.board.wait_for_worker()
+    await trial.until_working()
+
+
+@pytest.mark.parametrize("name", BLEEDERS)
+async def test_a_chip_reset_mid_bleed(name, seed, tally):
+    trial = Trial(name, seed)
+    await trial.until_mid_bleed()
+    trial.board.bus.chip.reset()
+    await trial.until_working()
+    assert "chip_reset" in trial.events
+
+
+@pytest.mark.parametrize("celsius", [-math.inf, math.inf, 55], ids=["open", "shorted", "hot"])
+@pytest.mark.parametrize("name", BLEEDERS)
+async def test_a_thermistor_open_shorted_or_hot(name, celsius, seed, tally):
+    trial = Trial(name, seed)
+    await trial.until_mid_bleed()
+    trial.board.bench.temperature_c = celsius
+    decisions = await trial.run(20)
+    noticed = [d for d in decisions if d.seen.hottest_c is None or d.seen.hottest_c > 50]
+    assert len(noticed) >= 12  # a BQ769x0 measures its thermistors seldom
+    assert not any(decision.mask for decision in noticed)
+    assert trial.bleeding == 0
+    trial.board.bench.temperature_c = 25
+    await trial.until_working()
+
+
+@pytest.mark.parametrize("shift_v", [0.5, 3.0], ids=["open", "shorted"])
+@pytest.mark.parametrize("name", BOARDS)
+async def test_a_sense_wire_open_or_shorted(name, shift_v, seed, tally):
+    trial = Trial(name, seed)
+    await trial.until_mid_bleed()
+    bench = trial.board.bench
+    healthy_v = list(bench.cells_v)
+    bench.cells_v[1:3] = healthy_v[1] + shift_v, healthy_v[2] - shift_v
+    decisions = (await trial.run(20))[1:]
+    assert not any(d.mask or d.estimate or d.limits.discharge_current_a for d in decisions)
+    assert decisions[-1].alarms
+    assert trial.bleeding == 0
+    bench.cells_v[:] = healthy_v
+    await trial.until_working()
+
+
+@pytest.mark.parametrize("name", BLEEDERS)
+async def test_a_stuck_cell_channel(name, seed, tally):
+    trial = Trial(name, seed)
+    pack = trial.board.pack
+    amps = pack.volts.full_v / pack.balancing.bleed_resistance_ohm
+    trial.board.pack = pack.model_copy(update={"capacity_ah": amps * 600 / 3600})  # ten minutes of bleeding
+    trial.restart()
+    await trial.until_working()
+    decisions = await trial.run(200)
+    assert "cell_stuck" in [alarm.name for alarm in decisions[-1].alarms]
+    assert max(trial.board.bench.bled_s) < 120
+    assert trial.bleeding == 0
+
+
+class Killed(BaseException):
+    """Nothing of the process runs after this."""
+
+
+@pytest.mark.parametrize("name", BLEEDERS)
+async def test_the_host_killed_between_any_two_transfers(name, seed, tally):
+    trial = Trial(name, seed)
+    board = trial.board
+    for _ in range(10):
+        await trial.until_mid_bleed()
+        countdown = iter([False] * trial.random.randrange(60))
+
+        def refuses(countdown=countdown):
+            if next(countdown, True):
+                raise Killed
+            return False
+
+        trial.faults.refuses = refuses
+        with pytest.raises(Killed):
+            await trial.run(60)
+        del trial.faults.refuses
+        board.clock.sleep(30)
+        leased = board.driver.capabilities.lease_s is not None
+        assert trial.bleeding == 0 or not leased
+        board.driver = board.new_driver()
+        async with board.driver:  # as `bmsd stop` does
+            pass
+        assert trial.bleeding == 0
+        trial.restart()
+        tally["kills"] += 1
