@@ -57,13 +57,16 @@ class Store:
         return states.get(layout_of(pack)), events
 
     async def flush(self, states: Mapping[tuple[str, str], dict[str, Any]]) -> None:
-        rows, events = list(self._rows), list(self._events)
         kept = math.ceil(self._settings.history_days * 86_400 / self._settings.history_interval_s)
-        await self._attempt(lambda db: db.write(states, rows, events, kept))
-        if not self.flags:
-            written = set(map(id, (*rows, *events)))
-            self._rows = deque((each for each in self._rows if id(each) not in written), MAX_PENDING)
-            self._events = deque((each for each in self._events if id(each) not in written), MAX_PENDING)
+
+        def write(db: Database) -> None:
+            rows, events = self._rows.copy(), self._events.copy()
+            db.write(states, rows, events, kept)
+            # Here and not in the caller, which may have stopped waiting for a slow disk.
+            _drop(self._rows, rows)
+            _drop(self._events, events)
+
+        await self._attempt(write)
 
     def history(self, pack: str, hours: float) -> list[Row]:
         """The last hours of running time, thinned to MAX_POINTS. It blocks, and is safe on any thread."""
@@ -111,3 +114,9 @@ class Store:
         if self._db is not None:
             self._db.close()
             self._db = None
+
+
+def _drop(pending: deque[T], written: Iterable[T]) -> None:
+    for each in written:
+        if pending and pending[0] is each:
+            pending.popleft()

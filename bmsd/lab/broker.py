@@ -40,7 +40,8 @@ class Broker:
             raise ModuleNotFoundError(name="amqtt")
         with tempfile.TemporaryDirectory() as folder:
             config = Path(folder, "mosquitto.conf")
-            config.write_text(f"listener {self.port} {HOST}\nset_tcp_nodelay true\n{self._options}\n")
+            stay = "user root\n" * (os.geteuid() == 0)  # else it cannot read the files that `options` name
+            config.write_text(f"listener {self.port} {HOST}\nset_tcp_nodelay true\n{stay}{self._options}\n")
             embedded = [sys.executable, "-m", __name__, str(self.port)]
             self.process = subprocess.Popen(
                 embedded if self.embedded else [str(MOSQUITTO), "-c", str(config)],

@@ -1,5 +1,6 @@
 """The ground that every settings model stands on."""
 
+import re
 from collections.abc import Mapping
 from difflib import get_close_matches
 from itertools import pairwise
@@ -26,6 +27,17 @@ def beside_file(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
         raise ValueError("a path cannot hold a NUL character")
     return folder / path
+
+
+def matching(pattern: str, rule: str) -> AfterValidator:
+    """Text that fits a pattern, with the rule in words for when it does not."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text, re.ASCII):
+            raise ValueError(rule)
+        return text
+
+    return AfterValidator(check)
 
 
 FilePath = Annotated[Path, AfterValidator(beside_file)]

@@ -56,7 +56,7 @@ def load_toml(path: Path, model: type[M]) -> M:
             raise InputError(f"{path}:{number}: is not UTF-8 or UTF-16 text. Save the file as UTF-8.")
         bare = _STRING_OR_COMMENT.sub("", line)
         depth += bare.count("[") + bare.count("{") - bare.count("]") - bare.count("}")
-        if max(depth, bare.partition("=")[0].count(".") if "=" in bare else 0) > MAX_NESTING:
+        if max(depth, bare.partition("=")[0].count(".") if "," not in bare else 0) > MAX_NESTING:
             raise InputError(f"{path}:{number}: is nested deeper than the limit of {MAX_NESTING}")
     try:
         return model.model_validate(tomllib.loads(text), context={"folder": path.parent})

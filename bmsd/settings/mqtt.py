@@ -8,11 +8,16 @@ from pydantic import Field, model_validator
 
 from bmsd.errors import InputError
 
-from .base import FilePath, Model, refuse
+from .base import FilePath, Model, matching, refuse
 from .files import read_text
 
-Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:%-]{1,63}(\.[A-Za-z0-9_:%-]{1,63})*\.?$", max_length=253)]
-Prefix = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+(/[A-Za-z0-9_-]+)*$", max_length=128)]
+Host = Annotated[
+    str, matching(r"([\w:%-]{1,63}\.){0,16}[\w:%-]{1,63}\.?", "should be a name or an address, and no more")
+]
+Prefix = Annotated[
+    str, matching(r"([\w-]{1,32}/){0,7}[\w-]{1,32}", "may hold letters, digits, _, - and inner /")
+]
+Variable = Annotated[str, matching(r"[A-Za-z_]\w*", "should name an environment variable")]
 
 
 class TlsSettings(Model):
@@ -47,9 +52,8 @@ class MqttSettings(Model):
     port: int | None = Field(None, ge=1, le=65535, description="By default 1883, or 8883 with TLS.")
     username: str | None = Field(None, min_length=1, max_length=256, description="The name to log in with.")
     password_file: FilePath | None = Field(None, description="A file whose first line is the password.")
-    password_env: str | None = Field(
+    password_env: Variable | None = Field(
         None,
-        pattern=r"^[A-Za-z_][A-Za-z0-9_]*$",
         description="Or the environment variable that holds it; by default `BMSD_MQTT_PASSWORD`, if set.",
     )
     tls: TlsSettings | None = Field(None, description="The table's presence turns TLS on.")

@@ -11,7 +11,7 @@ from bmsd_drivers.bench import Battery
 
 from .alarms import AlarmSettings, LimitSettings
 from .balancing import HOST_IDLE, NEED_GATE, BalancingSettings, StrategyName
-from .base import Model, refuse
+from .base import Model, matching, refuse
 from .chemistry import CHEMISTRIES, Chemistry
 from .profile import Profile, named_profile
 from .sensors import SensorSettings
@@ -99,12 +99,18 @@ class Pack(Model):
 
 
 class _Address(Model):
-    name: str = Field(
-        pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$",
-        description="The pack's name in topics: letters, digits, _, -.",
-    )
+    name: Annotated[
+        str, matching(r"[A-Za-z0-9][\w-]{0,47}", "may hold letters, digits, _ and -, up to 48")
+    ] = Field(description="The pack's name in topics: letters, digits, `_` and `-`.")
     chip: str = Field(description="The monitor chip; see chips.md.")
-    bus: str = Field(pattern=r"^(sim|/[^\x00]+)$", description="A device path, or `sim` for the emulator.")
+    bus: Annotated[str, matching(r"sim|/[^\0]+", 'should be a path such as "/dev/i2c-1", or "sim"')] = Field(
+        description="A device path, or `sim` for the emulator on a simulated pack."
+    )
+
+    @field_validator("bus", mode="before")
+    @classmethod
+    def _sim_in_any_case(cls, bus: Any) -> Any:
+        return SIM if str(bus).lower() == SIM else bus
 
 
 class PackSettings(Pack, _Address):
