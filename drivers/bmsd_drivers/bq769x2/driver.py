@@ -1,5 +1,6 @@
 """The BQ76952 and BQ76942."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -112,7 +113,8 @@ class Bq769x2(Driver):
                 self._held = None
                 if not self._balances_itself():
                     self._switches.wait_for_stop()
-                self._allow_sleep()
+                with contextlib.suppress(LinkError):  # a chip that stays awake is no failure to stop
+                    self._allow_sleep()
         finally:
             super()._close()
 
@@ -142,6 +144,8 @@ class Bq769x2(Driver):
         self._details = {"sealed": not memory, "crc": link.crc, "fets_enabled": configure.fets_enabled(link)}
         lease_s = layout.interval_s + ACT_S if layout.interval_s else None
         self.capabilities = replace(self.capabilities, lease_s=lease_s, checked_link=link.crc)
+        if flags.why_stopped(link.read_word(Register.CONTROL_STATUS), status):
+            return  # `read` says why; opening has to work, so that a bleed can still be stopped
         if self._keep_awake:
             self._forbid_sleep(status)
         self._learnt = True
@@ -206,12 +210,12 @@ class Bq769x2(Driver):
         retry(lambda: link.ask(Subcommand.DASTATUS6))
         raw = self._meter.read()
         status = raw[BATTERY]
-        if raw[CONTROL] & Bit.DEEPSLEEP or status & BatteryStatus.CFGUPDATE or not status & BatteryStatus.SEC:
+        if why := flags.why_stopped(raw[CONTROL], status):
             self._learnt, self._held = False, None
             self._switches.forget()
             if status & BatteryStatus.CFGUPDATE:  # leaving it may allow SLEEP again, which is no reset
                 self._holds_awake = False
-            raise DriverError(f"{link.where} {flags.why_stopped(raw[CONTROL], status)}")
+            raise DriverError(f"{link.where} {why}")
         try:
             passed = link.answer(Subcommand.DASTATUS6, counter.SIZE)
         except LinkError:
@@ -226,6 +230,8 @@ class Bq769x2(Driver):
         if not self._learnt:
             self._learn()
             raw, passed = self._sample()
+            if not self._learnt:
+                raise DriverError(f"{self._link.where} keeps resetting. Check its supply and RST_SHUT.")
         layout, now_s = self._layout, self.clock.now()
         found = self._flags + flags.status_flags(raw[FAULTS], raw[BATTERY])
 

@@ -101,13 +101,13 @@ def _permanent_fail(name: str) -> Flag:
     return Flag(f"pf_{name}", message, critical=True, stops_bleeding=True)
 
 
-def why_stopped(control: int, status: int) -> str:
-    """Why a chip that answers does not measure."""
+def why_stopped(control: int, status: int) -> str | None:
+    """Why a chip that answers does not measure; None when it does."""
     if control & Bit.DEEPSLEEP:
         return "is in DEEPSLEEP: its values are stale and its protections off. Pulse RST_SHUT to wake it."
     if status & BatteryStatus.CFGUPDATE:
         return "is in CONFIG_UPDATE: its FETs are open and it measures nothing. `bmsd chip apply` ends that."
-    return "is still starting after a reset."
+    return None if status & BatteryStatus.SEC else "is still starting after a reset."
 
 
 def why_withheld(raw: tuple[int, ...], memory: Memory | None) -> str:

@@ -11,7 +11,7 @@ from .board import inputs_in, shunt_in, thermistors_in
 from .configure import fets_enabled
 from .measure import BATTERY, CELLS, CONTROL, DIE, FAULTS, LIVE_MV, Meter, celsius
 from .protocol import Link
-from .registers import INPUTS, PINS, BatteryStatus, Bit, Field, Memory, Register, is_sealed
+from .registers import INPUTS, PINS, Field, Memory, Register, is_sealed
 
 _PROTECTIONS = {
     Field.COV_ENABLED: "over-voltage",
@@ -77,8 +77,8 @@ def probe(bus: I2CBus, clock: Clock | None = None, address: int = 0x08) -> Findi
 
 def _notes(link: Link, raw: tuple[int, ...], memory: Memory | None) -> Iterator[str]:
     status = raw[BATTERY]
-    if raw[CONTROL] & Bit.DEEPSLEEP or status & BatteryStatus.CFGUPDATE:
-        yield f"The chip {flags.why_stopped(raw[CONTROL], status)}"
+    if why := flags.why_stopped(raw[CONTROL], status):
+        yield f"The chip {why}"
     for flag in flags.status_flags(raw[FAULTS], status):
         yield flag.message + (" `bmsd run` keeps it awake." if flag is flags.SLEEP else "")
     if not link.crc:

@@ -230,3 +230,14 @@ async def test_the_charge_count_runs_on_across_a_reset_and_an_outage():
     await rig.driver.open()
     reading = await rig.poll()
     assert reading.charge_ah == pytest.approx(2, abs=0.004) and not reading.events
+
+
+async def test_a_chip_that_is_opened_in_deepsleep_is_left_alone_until_it_wakes():
+    rig = Rig()
+    rig.chip.deepsleep = True
+    await rig.open()
+    with pytest.raises(DriverError, match="DEEPSLEEP"):
+        await rig.poll()
+    assert rig.chip.sleep_allowed
+    rig.chip.deepsleep = False
+    assert (await rig.poll()).events == () and not rig.chip.sleep_allowed
