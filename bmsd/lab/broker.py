@@ -43,11 +43,15 @@ class Broker:
             stay = "user root\n" * (os.geteuid() == 0)  # else it cannot read the files that `options` name
             config.write_text(f"listener {self.port} {HOST}\nset_tcp_nodelay true\n{stay}{self._options}\n")
             embedded = [sys.executable, "-m", __name__, str(self.port)]
+            # However this process ends, even by SIGKILL, the pipe closes and the shell kills its own group.
+            self._reaper = subprocess.Popen(
+                ["/bin/sh", "-c", "trap '' HUP; read _; kill -KILL 0"], stdin=subprocess.PIPE, process_group=0
+            )
             self.process = subprocess.Popen(
                 embedded if self.embedded else [str(MOSQUITTO), "-c", str(config)],
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                process_group=0,  # Ctrl-C must not take it away before its clients have said goodbye
+                process_group=self._reaper.pid,  # out of Ctrl-C's reach: its clients have to say goodbye
             )
             deadline_s = time.monotonic() + 30
             while self.process.poll() is None and time.monotonic() < deadline_s:
@@ -61,6 +65,8 @@ class Broker:
     def stop(self) -> None:
         self.process.kill()
         self.process.wait()
+        with self._reaper:
+            self._reaper.kill()
 
     def __enter__(self) -> Self:
         self.start()
