@@ -1,12 +1,16 @@
 import asyncio
 import contextlib
+import signal
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 import click
 
+from bmsd.balancing.reasons import Reason
 from bmsd.daemon import log
 from bmsd.daemon.supervisor import Daemon
 from bmsd.errors import RunError
@@ -14,19 +18,23 @@ from bmsd.lab.broker import HOST, Broker, free_port
 from bmsd.settings.chips import FAMILIES
 from bmsd.settings.config import Config
 from bmsd.telemetry.feed import Feed
+from bmsd.telemetry.terminal.screen import is_terminal, painted, show
+from bmsd.telemetry.terminal.text import BOLD, DIM, GREEN, PLAIN, Line, duration
+from bmsd.telemetry.terminal.view import view
+from bmsd.telemetry.terminal.watcher import Watcher
 
 from .options import Number
 
-SPEED = 300
-PATIENCE_S = 120
-# Small cells and, where the chip's usual board is weak, a stronger one: hours of bleeding, not days.
+SPEED, WATCHED_SPEED = 300, 60  # someone who watches has time to see cells take turns
+LINE_S = 1.5
+PATIENCE_S = 6 * 3600  # simulated
+# Small cells and, where the chip's usual board is weak, a stronger one: an hour of bleeding, not days.
 _PACK = {
     "name": "demo",
     "bus": "sim",
     "chemistry": "nmc",
-    "capacity_ah": 1,
+    "capacity_ah": 0.4,
     "poll_interval_s": 4,
-    "sim_speed": SPEED,
 }
 _CELLS: dict[str, int | list[int]] = {
     "bq76942": 10,
@@ -38,48 +46,93 @@ _CELLS: dict[str, int | list[int]] = {
 }
 
 
-def demo_config(chip: str, state_dir: str, mqtt_port: int) -> Config:
+def demo_config(chip: str, state_dir: str, mqtt_port: int, speed: float = SPEED) -> Config:
     balancing = {"bleed_resistance_ohm": 68, "allow_untimed_bleed": FAMILIES[chip] == "bq769x0"}
+    cells = _CELLS.get(chip, 13)
     table: dict[str, Any] = {
         "state_dir": state_dir,
-        "mqtt": {"host": HOST, "port": mqtt_port, "publish_interval_s": 0.5},
-        "pack": [{**_PACK, "chip": chip, "cells": _CELLS.get(chip, 13), "balancing": balancing}],
+        "mqtt": {"host": HOST, "port": mqtt_port, "publish_interval_s": 0.25},
+        "pack": [{**_PACK, "chip": chip, "cells": cells, "sim_speed": speed, "balancing": balancing}],
     }
     if find_spec("starlette") and find_spec("uvicorn"):
         table["web"] = {"port": free_port(8640)}
     return Config.model_validate(table)
 
 
-async def _print_progress(feed: Feed) -> None:
+class _Progress:
+    def __init__(self, feed: Feed) -> None:
+        self.feed, self.elapsed_s, self.is_level = feed, 0.0, False
+        self.first_mv: int | None = None
+        self.now_mv: int | None = None
+
+    def update(self) -> None:
+        state, pack = self.feed.state, self.feed.pack
+        if state and state["spread_mv"] is not None:
+            self.now_mv, self.first_mv = state["spread_mv"], self.first_mv or state["spread_mv"]
+            self.elapsed_s = (state["seq"] + self.feed.missed_polls) * pack.poll_interval_s
+            self.is_level = (
+                state["balancing"]["state"] == "idle"
+                and self.now_mv < pack.balancing.start_delta_mv
+                and any(cell["reason"] == Reason.BALANCED for cell in state["cells"])
+            )
+
+    def __str__(self) -> str:
+        if self.first_mv is None:
+            return "Waiting for the first reading."
+        start = "Level: the spread went" if self.is_level else "So far the spread went"
+        return f"{start} from {self.first_mv} mV to {self.now_mv} mV."
+
+
+async def _print_progress(progress: _Progress) -> None:
     """A line now and then, until the pack is level."""
-    began_s, first_mv, was_active = time.monotonic(), None, False
-    while time.monotonic() - began_s < PATIENCE_S:
-        await asyncio.sleep(1.5 if first_mv else 0.1)
-        if not (state := feed.state) or state["spread_mv"] is None:
+    line_due_s, lines = 0.0, 0
+    while progress.elapsed_s < PATIENCE_S:
+        await asyncio.sleep(0.05)
+        progress.update()
+        if not (state := progress.feed.state):
             continue
-        first_mv, balancing = first_mv or state["spread_mv"], state["balancing"]
-        minutes = round(state["seq"] * feed.pack.poll_interval_s / 60)
-        cells = "".join("▼" if cell["balancing"] else "·" for cell in state["cells"])
-        doing = f"{balancing['state']}: {balancing['reason']}"
-        click.echo(f"{minutes:4} min  spread {state['spread_mv']:3} mV  {cells}  {doing}")
-        if balancing["strategy"] == "chip" and time.monotonic() - began_s > 5:
-            click.echo("This gauge balances by itself; bmsd only reports.")
-            return
-        if (
-            was_active
-            and balancing["state"] == "idle"
-            and state["spread_mv"] < feed.pack.balancing.start_delta_mv
-        ):
-            click.echo(f"Level: the spread went from {first_mv} mV to {state['spread_mv']} mV.")
-            return
-        was_active |= balancing["state"] == "active"
-    raise RunError(f"the pack was not level after {PATIENCE_S} s")
+        if not progress.feed.online and state["alarms"]:
+            raise RunError(f"the emulated chip gives no readings: {state['alarms'][0]['message']}")
+        balancing = state["balancing"]
+        if state["spread_mv"] is not None and (progress.is_level or time.monotonic() >= line_due_s):
+            line_due_s, lines = time.monotonic() + LINE_S, lines + 1
+            cells = "".join("▼" if cell["balancing"] else "·" for cell in state["cells"])
+            figures = f"{progress.elapsed_s / 60:4.0f} min  spread {state['spread_mv']:3} mV"
+            click.echo(painted([(f"{figures}  {cells}  {balancing['state']}: {balancing['reason']}", PLAIN)]))
+        if balancing["strategy"] == "chip" and lines > 3:
+            return click.echo("This gauge balances by itself; bmsd only reports.")
+        if progress.is_level:
+            return click.echo(progress)
+    raise RunError(f"the pack was not level after {duration(PATIENCE_S)} of simulated time")
 
 
-async def _show(config: Config, seconds: float | None) -> None:
+async def _watch(config: Config, progress: _Progress, hints: list[str]) -> None:
+    """The view of `bmsd watch`, through the broker as it would be."""
+    watcher = Watcher(config.mqtt, [config.pack[0].name])
+
+    def lines(rows: int) -> list[Line]:
+        progress.update()
+        told: Line = [
+            (str(progress), GREEN if progress.is_level else BOLD),
+            (f"  {duration(progress.elapsed_s)} simulated; Ctrl-C ends", DIM),
+        ]
+        return [*view(watcher, max(1, rows - 1 - len(hints))), told, *([(hint, PLAIN)] for hint in hints)]
+
+    async with asyncio.TaskGroup() as tasks:
+        listening = tasks.create_task(watcher.run())
+        try:
+            await show(lines)
+        finally:
+            listening.cancel()
+            with contextlib.suppress(OSError):  # the terminal has hung up
+                click.echo(progress)
+
+
+async def _run(config: Config, seconds: float | None, output: Callable[[_Progress], Any]) -> None:
     daemon = Daemon(config)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGQUIT, daemon.stopping.set)
     running = asyncio.create_task(daemon.run())
-    showing = asyncio.create_task(_print_progress(daemon.packs[0].feed))
+    showing = asyncio.create_task(output(_Progress(daemon.packs[0].feed)))
     await asyncio.wait([running, showing], timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
     daemon.stopping.set()
     showing.cancel()
@@ -92,14 +145,27 @@ async def _show(config: Config, seconds: float | None) -> None:
 @click.option("--chip", type=click.Choice(list(FAMILIES), case_sensitive=False), default="bq76952")
 @click.option("--seconds", type=Number(0, min_open=True), help="Stop after this long.")
 def command(chip: str, seconds: float | None) -> None:
-    """Run the daemon on a simulated, unbalanced pack, with nothing to set up."""
-    log.configure(level="warning")
-    with Broker(18830) as broker, tempfile.TemporaryDirectory() as state_dir:
-        config = demo_config(chip, state_dir, broker.port)
-        click.echo(
-            f"An emulated {chip} on {config.pack[0].cells} simulated cells, at up to {SPEED} times real time."
+    """Run the daemon on a simulated, unbalanced pack, with nothing to set up.
+
+    On a terminal it shows the pack until Ctrl-C. Elsewhere it prints lines, and ends once the pack is level.
+    """
+    watched = is_terminal()
+    speed = WATCHED_SPEED if watched else SPEED
+    log.configure(level="error" if watched else "warning")
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):  # until the daemon takes them over
+        signal.signal(number, signal.default_int_handler)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Broker(18830) as broker,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        config = demo_config(chip, folder, broker.port, speed)
+        hints = [f"Follow it:  mosquitto_sub -h {HOST} -p {broker.port} -t 'bmsd/demo/#' -v"]
+        hints += [f"Web page:   http://{HOST}:{config.web.port}/"] if config.web else []
+        cells = config.pack[0].cells
+        click.echo(f"An emulated {chip} on {cells} simulated cells, at up to {speed} times real time.")
+        if not watched:
+            click.echo("\n".join(hints))
+        asyncio.run(
+            _run(config, seconds, partial(_watch, config, hints=hints) if watched else _print_progress)
         )
-        click.echo(f"Follow it:  mosquitto_sub -h {HOST} -p {broker.port} -t 'bmsd/demo/#' -v")
-        if config.web:
-            click.echo(f"Web page:   http://{HOST}:{config.web.port}/")
-        asyncio.run(_show(config, seconds))
