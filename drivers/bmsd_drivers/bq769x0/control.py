@@ -30,8 +30,8 @@ SETTINGS = (
     Reg.SYS_CTRL1,
     Reg.SYS_CTRL2,
 )
-# Also compared, and so put right: SHUT_A, SHUT_B and DELAY_DIS, which only a corrupted write can set.
-COMPARED = {**WRITABLE, Reg.SYS_CTRL1: 0x1B, Reg.SYS_CTRL2: 0xC3, Reg.CC_CFG: 0x3F}
+# Also compared, and so put right: SHUT, DELAY_DIS and reserved bits, which only a corrupted write can set.
+COMPARED = {**WRITABLE, Reg.SYS_CTRL1: 0x1B, Reg.SYS_CTRL2: 0xC3, Reg.PROTECT3: 0xFF, Reg.CC_CFG: 0x3F}
 RESET = Flag("chip_reset", "The chip restarted, which turns both FETs off. Its settings are restored.")
 
 

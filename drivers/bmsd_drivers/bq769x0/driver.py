@@ -40,7 +40,7 @@ LOOK_EVERY_S = 0.2  # within the shortest coulomb-counter window, 241 ms, with r
 LOOK_TAKES_S = 0.015  # the register map with CRCs, at 100 kHz
 FIRST_CELLS_S = 0.85  # a BQ76940's first valid voltages come 800 ms after it starts
 CURRENT_STALE_S = 1.0
-WARM_UP_LOOKS = 30  # two turns of TEMP_SEL, and some to spare
+WARM_UP_LOOKS = 50  # two turns of TEMP_SEL, and as many again in case noise makes one start over
 
 
 class Bq769x0(Driver):
