@@ -39,7 +39,7 @@ class Curve:
 
         steps = range(round((_HIGHEST - _LOWEST) * _POINTS) + 2)
         points = (min(max(bent(_LOWEST + step / _POINTS), 0.5), 5.0) for step in steps)
-        self._volts = list(accumulate(points, lambda before, volts: max(volts, before + 1e-6)))
+        self._volts: list[float] = list(accumulate(points, lambda before, volts: max(volts, before + 1e-6)))
 
     def ocv(self, soc: float) -> float:
         at = ((_LOWEST if soc < _LOWEST else _HIGHEST if soc > _HIGHEST else soc) - _LOWEST) * _POINTS
