@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from bmsd.controller import Controller
 from bmsd.errors import InputError
 from bmsd.settings.balancing import NEED_GATE
+from bmsd.settings.pack import Pack
 
 from .ideal import BALANCED, Ideal
 from .meter import Meter
@@ -18,6 +19,7 @@ ROWS = 1000  # in a run's record
 FINE_S = 5.0  # the step just after something has changed
 IDEAL_STEP_S = 300.0  # the all-knowing balancer has no polls to wait for
 STEP_V = 0.015  # the most that the highest or lowest cell should move in a step
+TOP_STEP_V = 0.003  # the same while a cell is charged past full, so that cut-offs come on time
 STEP_C_RATE = 0.05  # a larger change of current is an event
 
 
@@ -74,7 +76,7 @@ def simulate(
         run.controller = Controller(scenario.pack.model_copy(update={"balancing": rules}), meter.can)
 
     end_s, gated = scenario.days * 86_400, strategy in NEED_GATE
-    pace = _Pace(scenario.step_s if strategy else min(end_s / ROWS, IDEAL_STEP_S), scenario.pack.capacity_ah)
+    pace = _Pace(scenario.step_s if strategy else min(end_s / ROWS, IDEAL_STEP_S), scenario.pack)
     now_s, mask = 0.0, 0
     truth.advance(now_s, mask)
     while True:
@@ -115,8 +117,9 @@ def simulate(
 class _Pace:
     """Long steps while little happens; short ones after a change of current, and while voltages move fast."""
 
-    def __init__(self, longest_s: float, capacity_ah: float) -> None:
-        self._longest_s, self._event_a = longest_s, STEP_C_RATE * capacity_ah
+    def __init__(self, longest_s: float, pack: Pack) -> None:
+        self._longest_s, self._event_a = longest_s, STEP_C_RATE * pack.capacity_ah
+        self._top_v = pack.limits.cell_full_v
         self._event_s = 0.0
         self._last = (0.0, 0.0, 0.0, 0.0)
 
@@ -128,7 +131,8 @@ class _Pace:
         if abs(amps - then_a) > self._event_a:
             self._event_s = now_s
         moved_v = max(abs(lowest_v - then_lowest_v), abs(highest_v - then_highest_v), 1e-9)
-        seconds = min(now_s - self._event_s, (now_s - then_s) * STEP_V / moved_v)
+        step_v = TOP_STEP_V if amps > 0 and highest_v > self._top_v else STEP_V
+        seconds = min(now_s - self._event_s, (now_s - then_s) * step_v / moved_v)
         return min(max(seconds, FINE_S), self._longest_s)
 
 
