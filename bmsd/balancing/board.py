@@ -1,5 +1,6 @@
 """What the board allows to bleed at once."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from bmsd.settings.pack import Pack
@@ -21,6 +22,13 @@ class Board:
 
     def allows(self, mask: int) -> bool:
         return mask.bit_count() <= self.max_cells and not mask & (mask >> 1 | mask >> self.reach)
+
+    def fill(self, mask: int, cells: Iterable[int]) -> int:
+        """`mask` with each of these cells, in turn, that still fits."""
+        for cell in cells:
+            if self.allows(more := mask | 1 << (cell - 1)):
+                mask = more
+        return mask
 
     def allows_in_turns(self, mask: int) -> bool:
         """Whether a chip that only keeps neighbours apart stays within these limits, whatever its order."""

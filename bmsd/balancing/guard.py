@@ -55,12 +55,9 @@ def guard(asked: int, now: Conditions, rules: BalancingSettings, board: Board) -
     """The part of `asked` that may bleed now."""
     if not asked or objection(now, rules):
         return 0
+    if not board.allows(now.live):  # 1: a switch is stuck, or the power budget has shrunk
+        return 0
     asked &= ~now.emptiest  # 3
-    if board.allows(asked | now.live):  # 1
-        return asked
-    # A cell starts only once its neighbours, and enough others, are confirmed off.
-    mask = asked & now.live if board.allows(asked & now.live) else 0
-    for cell in cells_of(asked & ~now.live):
-        if board.allows(mask | now.live | 1 << (cell - 1)):
-            mask |= 1 << (cell - 1)
-    return mask
+    if not board.allows(asked):  # 1
+        asked = board.fill(0, cells_of(asked & now.live) + cells_of(asked))
+    return asked & now.live if now.live & ~asked else asked  # 1: none starts until the others have stopped

@@ -9,7 +9,9 @@ the golden ratio at each turn gives every cell its share.
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, zip_longest
+
+from bmsd_drivers import cells_of
 
 from .board import Board
 
@@ -21,7 +23,7 @@ _GOLDEN = 0.6180339887498949
 
 def bound(times: Sequence[float], board: Board) -> float:
     """The least time in which these bleed times can be worked off."""
-    runs = (sum(times[i : i + board.reach + 1]) for i in range(len(times)))
+    runs = map(sum, zip_longest(*(times[i:] for i in range(board.reach + 1)), fillvalue=0))
     return max(max(runs), sum(times) / max(board.max_cells, 1))
 
 
@@ -39,21 +41,14 @@ class Scheduler:
             self._polls, self._began_s = 0, time_s
             self._phase = (self._phase + _GOLDEN) % 1
             times = [time if wanted >> i & 1 else 0.0 for i, time in enumerate(demand)]
-            mask = _fill(0, self._under_points(times, board), board)
+            mask = board.fill(0, self._under_points(times, board))
         elif wanted == self._wanted:
             return mask
-        by_demand = sorted((i for i in range(len(demand)) if wanted >> i & 1), key=lambda i: -demand[i])
-        self._mask, self._wanted = _fill(mask, by_demand, board), wanted
+        by_demand = sorted(cells_of(wanted), key=lambda cell: -demand[cell - 1])
+        self._mask, self._wanted = board.fill(mask, by_demand), wanted
         return self._mask
 
     def _under_points(self, times: list[float], board: Board) -> list[int]:
         ends, period = list(accumulate(times)), bound(times, board)
         points = ((self._phase + n) * period for n in range(board.max_cells))
-        return [bisect_right(ends, point) for point in points if point < ends[-1]]
-
-
-def _fill(mask: int, candidates: Sequence[int], board: Board) -> int:
-    for i in candidates:
-        if board.allows(mask | 1 << i):
-            mask |= 1 << i
-    return mask
+        return [bisect_right(ends, point) + 1 for point in points if point < ends[-1]]

@@ -14,7 +14,7 @@ from tests.support import pack
 
 RULES = pack().balancing
 FINE = Conditions(Extremes(3.9, 4.0), (), (), heat=None, lease_s=21, emptiest=0, live=0)
-masks = st.integers(0, 2**20 - 1)
+masks = st.integers(0, 2**20 - 1) | st.sets(st.integers(1, 20), max_size=3).map(mask_of)
 boards = st.builds(Board, st.integers(1, 10), st.integers(1, 2))
 
 
@@ -31,9 +31,9 @@ def test_whatever_is_asked_no_neighbours_and_no_more_than_max_cells_bleed(asked,
 
 
 @given(masks, masks, boards)
-def test_a_cell_starts_only_when_its_neighbours_and_enough_others_are_confirmed_off(asked, live, board):
+def test_the_rule_holds_with_the_cells_that_are_not_yet_confirmed_off(asked, live, board):
     mask = guard(asked, replace(FINE, live=live), RULES, board)
-    if mask & ~live:
+    if mask:
         assert closest_pair(cells_of(mask | live)) > board.reach
         assert len(cells_of(mask | live)) <= board.max_cells
 
