@@ -95,7 +95,7 @@ async def test_a_step_of_the_wall_clock_changes_nothing(monkeypatch):
 
 async def test_the_charge_fet_gate_halts_the_charger_and_is_lifted_at_exit():
     loop, bench, _ = make_loop(balancing={"strategy": "threshold", "charge_fet_gate": True})
-    bench.cells_v[:] = 4.1, 4.1, 4.21, 4.1
+    bench.cells_v[:] = 4.1, 4.1, 4.23, 4.1
     await loop.poll()
     await run_until(loop, lambda: not bench.charger_allowed and bench.masks[-1])
     assert bench.charger_allowed

@@ -1,0 +1,54 @@
+from contextlib import closing
+
+import pytest
+from click.testing import CliRunner
+
+from bmsd.cli import main
+from bmsd.daemon.database import FILE_NAME, Database, Row
+from tests.support import write_config
+
+
+@pytest.fixture
+def export(tmp_path):
+    config = write_config(tmp_path, 1883)
+    (tmp_path / "state").mkdir()
+    return lambda *more: CliRunner().invoke(main, ["export", "-c", str(config), *map(str, more)])
+
+
+def store(tmp_path, *rows):
+    with closing(Database(tmp_path / "state")) as db:
+        db.write({}, [("shed", row) for row in rows], [], 1000)
+
+
+def test_history_is_csv_whose_time_rises_although_the_clock_was_set_back(tmp_path, export):
+    store(
+        tmp_path,
+        Row(1000, -1.5, 31.2, 80.0, 25.0, (3.9001,) * 8),
+        Row(1090, None, None, None, 25.0, ()),
+        Row(1150, 0.0, 15.6, 80.0, 25.0, (3.9,) * 4),
+        Row(0, 0.0, 31.2, 80.0, None, (3.9,) * 8),
+    )
+    result = export()
+    header, *lines = result.stdout.splitlines()
+    assert header.startswith("time,time_s,current_a,voltage_v,soc_pct,temperature_c,cell_1_v,")
+    assert lines == [
+        "1970-01-01T00:16:40.000Z,0.0,-1.5,31.2,80.0,25.0" + ",3.9001" * 8,
+        "1970-01-01T00:18:10.000Z,90.0,,,,25.0" + "," * 8,
+        "1970-01-01T00:00:00.000Z,150.0,0.0,31.2,80.0," + ",3.9" * 8,
+    ]
+    assert "left out 1 rows" in result.stderr
+
+
+def test_a_missing_or_damaged_store_is_named_and_the_output_is_kept(tmp_path, export):
+    assert "does not exist" in export().stderr
+    (tmp_path / "state" / FILE_NAME).write_text("not a database, whatever its name" * 10)
+    (output := tmp_path / "out.csv").write_text("precious")
+    result = export("-o", output)
+    assert (result.exit_code, output.read_text()) == (2, "precious")
+    assert "cannot be read" in result.stderr
+
+
+def test_the_store_is_never_the_output(tmp_path, export):
+    store(tmp_path)
+    assert export("-o", tmp_path / "state" / FILE_NAME).exit_code == 2
+    assert export().exit_code == 0
