@@ -37,7 +37,7 @@ def subscriber(broker):
 def pytest_terminal_summary(terminalreporter, config):
     """Add up the fault campaign's counts, in its long run."""
     totals = defaultdict(Counter)
-    for report in terminalreporter.stats.get("", ()) if "not slow" not in config.option.markexpr else ():
+    for report in terminalreporter.stats.get("", ()) if config.option.markexpr != "not slow" else ():
         for _, (test, counts) in report.user_properties if report.when == "teardown" else ():
             totals[test].update(counts, runs=1)
     for test, counts in sorted(totals.items()):

@@ -55,7 +55,7 @@ class PackService:
         """Until cancelled. The mask is cleared first, and `offline` is said last."""
         with contextlib.ExitStack() as stack:
             self._lock(stack)
-            loading = asyncio.create_task(self._load())
+            loading = asyncio.create_task(self.load())
             stack.callback(loading.cancel)
             await asyncio.wait([loading], timeout=LOAD_PATIENCE_S)
             publishing = asyncio.create_task(self.publisher.run())
@@ -77,7 +77,7 @@ class PackService:
         except OSError:
             pass  # the store will raise the alarm
 
-    async def _load(self) -> None:
+    async def load(self) -> None:
         while (found := await self._store.load(self.pack)) is None:
             await asyncio.sleep(LOAD_RETRY_S)
         saved, events = found

@@ -1,0 +1,97 @@
+"""What needs no daemon: replay's scaling, the simulator's cost, the stop's delay and the store's wear."""
+
+import asyncio
+import os
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.meters import proc_field, run_bmsd
+from bmsd.daemon import log
+from bmsd.daemon.service import PackService
+from bmsd.daemon.store import FLUSH_S, Store
+from bmsd.lab.physics import unbalanced
+from bmsd.lab.scenario import load_scenario
+from bmsd.lab.simulation import simulate
+from bmsd.settings.config import Config
+from bmsd_drivers import VirtualClock
+from bmsd_drivers.bench import Bench
+
+ROWS = 20_000
+
+
+def write_log(path: Path, rows: int) -> None:
+    """The e-bike scenario's 13 cells, cycled for an hour each way and logged every second."""
+    cells = unbalanced(load_scenario("nmc-ebike").pack)
+    with path.open("w") as file:
+        print("time_s,current_a,temperature_c", *(f"cell_{n}_v" for n in range(1, 14)), sep=",", file=file)
+        for time_s in range(rows):
+            cells.current_a = (-2, 0, 2, 0)[time_s // 3600 % 4]
+            cells.advance(time_s, 0)
+            print(time_s, cells.current_a, 25, *(f"{v:.3f}" for v in cells.voltages()), sep=",", file=file)
+
+
+def replay_and_simulate(folder: Path) -> None:
+    costs = {}
+    for rows in (10, ROWS, 10 * ROWS):
+        write_log(folder / "log.csv", rows)
+        options = ("--chemistry", "nmc", "--capacity-ah", 10, "--output", folder / "out.csv")
+        costs[rows] = run_bmsd("replay", folder / "log.csv", *options)
+    short_s, long_s = (costs[rows][0] - costs[10][0] for rows in (ROWS, 10 * ROWS))
+    print(f"replay, less {costs[10][0]:.2f} s of start-up:")
+    for rows, seconds in ((ROWS, short_s), (10 * ROWS, long_s)):
+        print(f"  {rows} rows: {seconds:.2f} s, {costs[rows][1]:.1f} MiB")
+    replay_us, began_s = 1e6 * long_s / (10 * ROWS * 13), time.process_time()
+    steps = sum(simulate(load_scenario("nmc-ebike"), "soc", seed).steps for seed in range(3))
+    simulate_us = 1e6 * (time.process_time() - began_s) / (steps * 13)
+    print(f"a cell and step: replay {replay_us:.1f} µs, simulate {simulate_us:.1f} µs")
+
+
+async def stop_and_wear(folder: Path) -> None:
+    table = {
+        "name": "shed",
+        "chip": "bq76952",
+        "bus": "sim",
+        "cells": 16,
+        "chemistry": "nmc",
+        "capacity_ah": 10,
+    }
+    config = Config.model_validate({"state_dir": folder, "pack": [table | {"poll_interval_s": 5}]})
+    pack, clock, store = config.pack[0], VirtualClock(), Store(folder, config.store)
+
+    bench = Bench([3.9, 3.96] * 8)
+    loop = PackService(config, pack, store, driver=pack.driver(pack.emulate(bench, clock), clock)).loop
+    while not bench.masks[-1]:
+        clock.sleep(1)
+        await loop.poll()
+    bench.temperature_c, polls = 55, 1
+    clock.sleep(1)
+    while (await loop.poll()).mask:
+        polls += 1
+    print(f"a thermistor passes its limit: the stop is written in poll {polls} of those that see it")
+
+    service = PackService(
+        config, pack, store, driver=pack.driver(pack.emulate(unbalanced(pack), clock), clock)
+    )
+    await service.load()
+    before = [proc_field(os.getpid(), "io", name) for name in ("wchar", "write_bytes")]
+    for _ in range(round(86_400 / FLUSH_S)):
+        for _ in range(round(FLUSH_S / pack.poll_interval_s)):
+            clock.sleep(pack.poll_interval_s)
+            await service.loop.poll()
+        await store.flush(service.state_to_save())
+    await store.close()
+    asked, paged = (
+        (proc_field(os.getpid(), "io", name) - was) / 1e6
+        for name, was in zip(("wchar", "write_bytes"), before, strict=True)
+    )
+    size = sum(path.stat().st_size for path in folder.glob("*.sqlite3")) / 1e6
+    print(f"the store, a day of 16 cells: {asked:.1f} MB written ({paged:.1f} MB as the kernel counts pages)")
+    print(f"  the file holds {size:.2f} MB")
+
+
+if __name__ == "__main__":
+    log.configure(level="error")
+    with tempfile.TemporaryDirectory() as scratch:
+        replay_and_simulate(Path(scratch))
+        asyncio.run(stop_and_wear(Path(scratch)))

@@ -1,0 +1,112 @@
+"""Write docs/configuration.md from the settings models. A test fails when the page is out of date."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from bmsd.settings.base import Model
+from bmsd.settings.chemistry import CHEMISTRIES
+from bmsd.settings.chips import FAMILIES, settings_of
+from bmsd.settings.config import Config
+from bmsd.settings.pack import PackSettings
+from bmsd.settings.profile import Profile
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "configuration.md"
+HEAD = """\
+# Configuration
+
+<!-- Made by `make docs` from bmsd/settings. Edit the models, not this page. -->
+
+bmsd reads one TOML file: `/etc/bmsd/bmsd.toml`, unless `-c` or `BMSD_CONFIG` names another.
+`bmsd check` validates it, and [config/](../config) has an example for each chip. An unknown key, an
+impossible value or a contradiction is refused with its line. Keys and choices may be in any letter case,
+and the file in UTF-8 or UTF-16, up to 1 MiB. A relative path counts from the file's folder.
+
+"Derived" defaults follow the capacity, the chip or the chemistry; the last section lists them.
+"""
+EXAMPLE_CELLS = {"bq79606": 6, "bq76942": 10, "sbs": 4}
+BOUNDS = {"ge": "≥", "gt": ">", "le": "≤"}
+
+
+def table_of(kind: Any) -> type[Model] | None:
+    """The model behind a field that is a TOML table."""
+    if isinstance(kind, type) and issubclass(kind, Model):
+        return None if kind is Profile else kind
+    return next(filter(None, map(table_of, get_args(kind))), None)
+
+
+def allowed(field: FieldInfo) -> str:
+    kinds = (field.annotation, *get_args(field.annotation))
+    choices = [f"`{json.dumps(c)}`" for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
+    bounds = [
+        f"{sign} {getattr(rule, name):g}"
+        for rule in field.metadata
+        for name, sign in BOUNDS.items()
+        if hasattr(rule, name)
+    ]
+    return ", ".join(choices or bounds)
+
+
+def sections(model: type[Model], path: str, skip: type[Model] = Model) -> Iterator[str]:
+    """A table of the model's keys that `skip` lacks or words otherwise, then its inner tables."""
+    inherited = {(key, field.description) for key, field in skip.model_fields.items()}
+    fields = {
+        key: field for key, field in model.model_fields.items() if (key, field.description) not in inherited
+    }
+    rows = []
+    for key, field in fields.items():
+        if table_of(field.annotation):
+            continue
+        default = (
+            ""
+            if field.default is None or field.default_factory
+            else f"`{json.dumps(field.default, default=str)}`"
+        )
+        if field.is_required():
+            default = "derived" if path in ("pack.balancing", "pack.limits", "pack.alarms") else "required"
+        assert field.description, f"{path}.{key} has no description"
+        rows.append(f"| `{key}` | {default} | {allowed(field)} | {field.description} |")
+    if rows:
+        yield "\n".join(["| Key | Default | Values | Meaning |", "|---|---|---|---|", *rows])
+    for key, field in fields.items():
+        if inner := table_of(field.annotation):
+            name = f"{path}.{key}".lstrip(".")
+            yield f"{'###' if path else '##'} `{'[[pack]]' if name == 'pack' else f'[{name}]'}`"
+            yield from filter(None, [field.description])
+            yield from sections(inner, name)
+
+
+def derived() -> Iterator[str]:
+    yield "## Derived defaults"
+    keys = {"cell_min_v": "min_v", "cell_empty_v": "empty_v", "floor_v": "floor_v"}
+    keys |= {"start_voltage_v": "start_voltage_v", "cell_full_v": "full_v", "cell_max_v": "max_v"}
+    lines = [f"| Chemistry | {' | '.join(f'`{key}`' for key in keys)} |", "|---" * (len(keys) + 1) + "|"]
+    lines += [
+        f"| {name} | {' | '.join(f'{getattr(volts, v):.2f}' for v in keys.values())} |"
+        for name, volts in CHEMISTRIES.items()
+    ]
+    yield "\n".join(lines)
+    lines = ["| Chip, one device | Defaults in `[pack.balancing]` |", "|---|---|"]
+    for chip, family in FAMILIES.items():
+        defaults = settings_of(family).balancing_defaults(
+            {"chip": chip, "cells": EXAMPLE_CELLS.get(chip, 12)}
+        )
+        lines.append(
+            f"| {chip} | {', '.join(f'`{key} = {json.dumps(value)}`' for key, value in defaults.items())} |"
+        )
+    yield "\n".join(lines)
+    yield "Give `bleed_resistance_ohm` for your own board: every mAh that bmsd counts rests on it."
+
+
+def render() -> str:
+    parts = [HEAD.rstrip(), "## Top level", *sections(Config, "")]
+    for family in dict.fromkeys(FAMILIES.values()):
+        parts += [f"## More `[[pack]]` keys: {family}", *sections(settings_of(family), "pack", PackSettings)]
+    return "\n\n".join([*parts, *derived()]) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render())
