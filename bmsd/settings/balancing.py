@@ -39,7 +39,8 @@ class BalancingSettings(Model):
         60, ge=0, le=86_400, description="How long the pack must be quiet before its voltages are judged."
     )
     quiet_current_a: float = Field(
-        gt=0, description="A discharge under this is rest, and so is a charge that has tapered to twice this."
+        gt=0,
+        description="A discharge under this is rest, and so is a charge under twice this; by default C/40.",
     )
     during_discharge: bool = Field(False, description="Let `soc` work off its budgets under load too.")
 
