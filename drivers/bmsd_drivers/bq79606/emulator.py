@@ -89,7 +89,7 @@ class _Monitor(Device):
             (t & 0x7F) * (1 if t & 0x80 else 60) * (self._planned >> n & 1) for n, t in enumerate(timers)
         ]
         turn_s = 2 * (config >> 3 & 15) * (1 if config & 0x80 else 60)
-        if any(timer & 0x7F and (timer ^ config) & 0x80 for timer in timers):
+        if any((timer ^ config) & 0x80 for timer in timers):
             seconds = []  # TI requires equal units, and does not say what happens otherwise
         self.timers, self._started = Timers(seconds, order & 1, turn_s or math.inf), True
         self.stop_v = 2.8 + 0.025 * min(threshold & 0x3F, 0x3C) if threshold & 0x40 else None
@@ -103,15 +103,16 @@ class _Monitor(Device):
 
     def read(self, start: int, size: int, now_s: float, volts: Callable[[], Sequence[float]]) -> bytes:
         if start < 0x24D and start + size > 0x215:
-            self._convert(now_s, volts)
+            self._convert(start, size, now_s, volts)
         if start + size > 0x201 and not 0x207 <= start < start + size <= 0x261:
             self._report(volts)
         return self.block(start, size)
 
-    def _convert(self, now_s: float, volts: Callable[[], Sequence[float]]) -> None:
+    def _convert(self, start: int, size: int, now_s: float, volts: Callable[[], Sequence[float]]) -> None:
         registers = self.registers
-        if now_s >= self._cells_due_s:
-            for n, each in enumerate([*volts(), 0, 0, 0][:6]):  # spare inputs are tied to the top cell
+        if now_s >= self._cells_due_s and (start < 0x221 or start + size > _DIE):
+            wanted = [*volts(), 0, 0, 0][:6] if start < 0x221 or not self._continuous else ()
+            for n, each in enumerate(wanted):  # spare inputs are tied to the top cell
                 self.put(_CELLS[n], each / _LSB_V if self._channels >> n & 1 else None)
             self.put(_DIE, self.wiring.battery.die_c / 0.02553)
             self._cells_due_s = now_s if self._continuous else math.inf

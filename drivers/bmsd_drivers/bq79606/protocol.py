@@ -163,8 +163,8 @@ class Bq79606Chain(Chain):
             self._go(Control2.AUX_ADC_GO)
             self.clock.sleep(AUX_EACH_S * (channels + 1) + 0.003)
 
-    def status(self) -> list[Status]:
-        return list(map(_status, self.link.read(Register.DEV_STAT, 3)))
+    def status(self, faults: bool) -> list[Status]:
+        return [_status(b[0], sum(b[2:])) for b in self.link.read(Register.DEV_STAT, 3 if faults else 1)]
 
     def faults(self) -> list[Faults]:
         blocks = ((Register.SYS_FAULT1, 3), (Register.UV_FAULT, 2), (Register.OTP_FAULT, 3))
@@ -194,9 +194,10 @@ class Bq79606Chain(Chain):
         if not inputs:
             return IDLE
         both = inputs & ODD and inputs & EVEN
-        timer = r.IN_SECONDS | int(self.timer_s / 2 if both else self.timer_s)
+        timer = int(self.timer_s / 2 if both else self.timer_s)
         order = TURN_S // 2 << 3 | self._first if both else Seq.ODD if inputs & ODD else Seq.EVEN
-        return bytes([r.IN_SECONDS | order, *(timer * (inputs >> n & 1) for n in range(INPUTS)), 0])
+        fields = order, *(timer * (inputs >> n & 1) for n in range(INPUTS))
+        return bytes([*(r.IN_SECONDS | field for field in fields), 0])  # the units must all agree
 
     def bank_seconds(self, inputs: int, ran_s: float) -> tuple[float, float]:
         ran_s = min(ran_s, self.timer_s)
@@ -216,7 +217,7 @@ class Bq79606Chain(Chain):
         for wanted in seconds:  # a device's timers and turns must all be in one unit
             unit_s, unit, duty = (1, r.IN_SECONDS, 5) if max(wanted) < LONGEST_TIMER + 1 else (60, 0, 1)
             counts = [min(int(each // unit_s), LONGEST_TIMER) for each in wanted]
-            timers = bytes(count and unit | count for count in counts).ljust(INPUTS, b"\0")
+            timers = [unit | count for count in bytes(counts).ljust(INPUTS, b"\0")]
             plans.append(bytes([unit | duty << 3 | Seq.ODD_THEN_EVEN, *timers, stop_code or 0]))
             times += [float(count * unit_s) for count in counts]
             longest_s = max(longest_s, (max(counts[::2]) + max(counts[1::2])) * unit_s)
@@ -228,10 +229,11 @@ class Bq79606Chain(Chain):
 
 
 @cache
-def _status(block: bytes) -> Status:
-    stat = DevStat(block[0])
+def _status(dev_stat: int, summary: int) -> Status:
+    stat = DevStat(dev_stat)
     running = DevStat.CB_RUN in stat
-    return Status(running, running and DevStat.CB_PAUSE in stat, DevStat.CB_DONE in stat, bool(block[2]))
+    paused, done = running and DevStat.CB_PAUSE in stat, DevStat.CB_DONE in stat
+    return Status(running, paused, done, bool(summary & r.SUMMARY_OVUV), bool(summary & ~r.SUMMARY_OVUV))
 
 
 def _faults(sys1: int, sys2: int, sys3: int, under: int, over: int, otp: int, rail: int, bist: int) -> Faults:

@@ -173,8 +173,8 @@ class Bq7961xChain(Chain):
             self.link.store(Register.COMM_TIMEOUT_CONF, value)
             self._timeout = value
 
-    def status(self) -> list[Status]:
-        return list(map(_status, self.link.read(Register.BAL_STAT, 3)))
+    def status(self, faults: bool) -> list[Status]:
+        return [_status(b[0], sum(b[2:])) for b in self.link.read(Register.BAL_STAT, 3 if faults else 1)]
 
     def faults(self) -> list[Faults]:
         size = Register.FAULT_OT - Register.FAULT_SUMMARY + 1
@@ -239,13 +239,14 @@ def otcb_thresh(board: Board) -> int:
 
 
 @cache
-def _status(block: bytes) -> Status:
-    stat = BalStat(block[0])
+def _status(bal_stat: int, summary: int) -> Status:
+    stat = BalStat(bal_stat)
     running = BalStat.CB_RUN in stat
     paused = running and BalStat.CB_INPAUSE in stat
     hot = paused and BalStat.OT_PAUSE_DET in stat
+    tripped, faulty = bool(summary & FaultSummary.OVUV), bool(summary & ~FaultSummary.OVUV.value)
     return Status(
-        running, paused, BalStat.CB_DONE in stat, bool(block[2]), hot, BalStat.INVALID_CBCONF in stat
+        running, paused, BalStat.CB_DONE in stat, tripped, faulty, hot, BalStat.INVALID_CBCONF in stat
     )
 
 

@@ -70,6 +70,7 @@ class DevStat(IntFlag):
 
 class FaultSummary(IntFlag):
     PWR = 0x01
+    OVUV = 0x04
     OTP = 0x20
     COMP_ADC = 0x40
     PROT = 0x80

@@ -43,6 +43,8 @@ def count(chain: Chain, most: int, tries: int = 2) -> int:
     """
 
     def reaches(devices: int) -> bool:
+        for _ in range(most):  # each device beyond the last try still waits for an address, and eats a frame
+            chain.link.write(chain.addressing.dummies[0], 0)
         return any(address(chain, devices) for _ in range(tries))
 
     found, beyond = 0, most + 1

@@ -19,7 +19,6 @@ T = TypeVar("T")
 SETTLE_S = 0.02  # for the input filters after a pause, and then for a whole conversion
 WAKE_S = 0.012  # a device, at most
 FAULTS_EVERY_S = 4.0  # they latch, so a healthy, idle chain need not be asked at every sample
-HYSTERESIS_V = 0.1  # of the comparators
 
 
 class ChainDriver(Driver):
@@ -90,14 +89,11 @@ class ChainDriver(Driver):
         if self._inputs and self.clock.now() >= self._lease_ends_s:  # pauses must not stretch a lease
             self._start_lease({})
         bleeds = bool(self._inputs) or self._unattended
-        statuses = self._pause() if bleeds else None
-        distorted = bleeds and statuses is None
+        distorted = bleeds and not self._pause()
         chain.convert()
         cells_v, temperatures_c = chain.meter.read()
-        bleeding, withheld = 0, None
-        if bleeds:
-            statuses = self._resume()
-            bleeding, withheld = self._confirm(statuses)
+        statuses = self._resume() if bleeds else None
+        bleeding, withheld = self._confirm(statuses or ())
         return Reading(
             cells_v,
             temperatures_c,
@@ -114,17 +110,19 @@ class ChainDriver(Driver):
         events, self._events = self._events, ()
         return events
 
-    def _pause(self) -> list[Status] | None:
-        """None when some device bleeds on regardless."""
+    def _pause(self) -> bool:
+        """False when some device bleeds on regardless."""
         chain, now_s = self._chain, self.clock.now()
         statuses = chain.insist(lambda: chain.send_pause(True), lambda _, s: s.paused or not s.running)
         self._ledger.halt(now_s, _hot(statuses or ()))
         self.clock.sleep(SETTLE_S)
-        return statuses
+        return statuses is not None
 
     def _resume(self) -> list[Status]:
         chain = self._chain
-        statuses = chain.insist(lambda: chain.send_pause(False), lambda _, s: s.hot or not s.paused)
+        statuses = chain.insist(
+            lambda: chain.send_pause(False), lambda _, s: s.hot or not s.paused, faults=True
+        )
         if statuses is None:
             raise LinkError(f"the chain on {self._bus.name} does not resume balancing")
         self._ledger.resume(_hot(statuses))
@@ -145,12 +143,17 @@ class ChainDriver(Driver):
     def _flags(self, statuses: Sequence[Status] | None, cells_v: Sequence[float | None]) -> tuple[Flag, ...]:
         chain, board, now_s = self._chain, self._chain.board, self.clock.now()
         low_v, high_v = board.cell_min_v, board.cell_max_v
+        in_range = all(volts is not None and low_v < volts < high_v for volts in cells_v)
+        bleeds = statuses is not None
         if statuses is None:
-            if now_s < self._faults_due_s and all(v is not None and low_v < v < high_v for v in cells_v):
+            if in_range and now_s < self._faults_due_s:
                 return ()
-            statuses = chain.status()
-        if not any(status.faulty for status in statuses):
-            self._faults_due_s, self._bled_lately = now_s + FAULTS_EVERY_S, bool(self._inputs)
+            statuses = chain.status(faults=True)
+        # Where a closed switch can trip the comparators, they are believed only when the ADC agrees.
+        unsure = chain.comparators_see_bleeding and (bleeds or self._bled_lately)
+        excused = unsure and bleeds and in_range
+        if not any(status.faulty or (status.tripped and not excused) for status in statuses):
+            self._faults_due_s, self._bled_lately = now_s + FAULTS_EVERY_S, bleeds
             return ()
         faults = chain.faults()
         over: list[int] = []
@@ -160,9 +163,9 @@ class ChainDriver(Driver):
                 raise LinkError(f"device {device} of {len(faults)} had reset")
             over += [offset + cell for cell in cells_of(fault.over) if cell <= count]
             under += [offset + cell for cell in cells_of(fault.under) if cell <= count]
-        if chain.comparators_see_bleeding and (self._bled_lately or self._unattended):
-            over = [cell for cell in over if (cells_v[cell - 1] or 0) > high_v - HYSTERESIS_V]
-            under = [cell for cell in under if (cells_v[cell - 1] or 0) < low_v + HYSTERESIS_V]
+        if unsure:
+            over = [cell for cell in over if (cells_v[cell - 1] or 0) >= high_v]
+            under = [cell for cell in under if (cells_v[cell - 1] or 0) <= low_v]
         chain.clear_faults()  # one whose cause lasts stays set
         self._faults_due_s = now_s
         return flags_of(faults, over, under)
@@ -195,7 +198,7 @@ class ChainDriver(Driver):
             self._ledger.resume(_hot(statuses))
 
     def _not_started(self) -> LinkError:
-        refused = [n for n, status in enumerate(self._chain.status(), 1) if status.refused]
+        refused = [n for n, status in enumerate(self._chain.status(faults=False), 1) if status.refused]
         self._chain.stop()
         if refused:
             return LinkError(f"device {refused[0]} on {self._bus.name} refuses these cells (INVALID_CBCONF)")
@@ -210,8 +213,6 @@ class ChainDriver(Driver):
                     f"cells {offset} and {offset + 1} are neighbours on different devices, "
                     "which cannot take turns with each other. Bleed them in separate runs."
                 )
-        if stop_v is not None and not math.isfinite(stop_v):
-            raise ValueError(f"{stop_v} is not a voltage")
         stop_code = None if stop_v is None else self._chain.stop_code(stop_v)
         if not self._identified:
             raise DriverError("the chain has not been identified; open the driver first")
@@ -226,7 +227,10 @@ class ChainDriver(Driver):
         busy = [any(times[at : at + count]) for at, count in self._spans]
         if not chain.insist(chain.send_go, lambda device, s: s.running == busy[device]):
             # Cells that are under the stop voltage already are done at once.
-            ended = [s.running or s.done or not due for s, due in zip(chain.status(), busy, strict=True)]
+            ended = [
+                s.running or s.done or not due
+                for s, due in zip(chain.status(faults=False), busy, strict=True)
+            ]
             if stop_code is None or not all(ended):
                 raise self._not_started()
         self._unattended = True

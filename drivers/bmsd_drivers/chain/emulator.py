@@ -135,7 +135,7 @@ class ChainEmulator(ABC):
                 device.awaits_address = False
                 if frame[0] == 0xD0 and register == device.address_register:
                     device.address = device.registers[register] = data[0] & 0x3F
-                return []
+                break
             reached.append(device)
         if kind == 0x80:
             chosen = [device for device in reached if device.address == frame[1]][:1]

@@ -26,7 +26,8 @@ class Status:
     running: bool  # paused or not
     paused: bool
     done: bool
-    faulty: bool
+    tripped: bool  # an over- or under-voltage comparator
+    faulty: bool  # anything else
     hot: bool = False  # the chip has paused by itself
     refused: bool = False
 
@@ -97,7 +98,8 @@ class Chain(ABC):
         """Start whatever does not convert continuously, and wait for it."""
 
     @abstractmethod
-    def status(self) -> list[Status]: ...
+    def status(self, faults: bool) -> list[Status]:
+        """Without `faults` the read is shorter, and none are reported."""
 
     @abstractmethod
     def faults(self) -> list[Faults]: ...
@@ -135,11 +137,13 @@ class Chain(ABC):
         """How long the device's lease has run at least, by its own timers."""
         return 0.0
 
-    def insist(self, send: Callable[[], None], done: Callable[[int, Status], bool]) -> list[Status] | None:
+    def insist(
+        self, send: Callable[[], None], done: Callable[[int, Status], bool], faults: bool = False
+    ) -> list[Status] | None:
         """Repeat a command until every device's status shows it; None if that never happens."""
         for _ in range(ATTEMPTS):
             send()
-            statuses = self.status()
+            statuses = self.status(faults)
             if all(map(done, range(len(statuses)), statuses)):
                 return statuses
         return None
