@@ -7,8 +7,9 @@ from bmsd.balancing.scheduler import bound
 from bmsd.controller import Controller
 from bmsd.lab.meter import Meter
 from bmsd.lab.scenario import Scenario, built_in, load_scenario
-from bmsd.lab.scores import score
+from bmsd.lab.scores import Scores, score
 from bmsd.lab.simulation import simulate
+from tests.support import ROOT
 
 HEADLINE = ("nmc-ebike", "lfp-solar")
 CHARGE = [{"hours": 24, "current_a": 0.5}]
@@ -163,9 +164,10 @@ def test_the_notes_strategies_mend_a_charging_pack(strategy):
 
 
 def test_the_gate_halts_the_charger_before_the_protector_has_to():
-    run = simulate(small((50, 35, 50, 50), phase=CHARGE, days=0.05), "threshold")
-    assert run.peak_v == pytest.approx(4.23, abs=0.01)
-    assert (run.truth.current_a, run.rows[-1].charges) == (0, 0)
+    scenario = small((50, 35, 50, 50), phase=CHARGE, days=0.05)
+    gated, free = simulate(scenario, "threshold"), simulate(scenario, "off")
+    assert (gated.peak_v, free.peak_v) == pytest.approx((4.225, 4.25), abs=0.006)
+    assert (gated.rows[-1].charges, free.rows[-1].charges) == (0, 1)
 
 
 def test_bleeding_by_voltage_under_current_unbalances_equal_cells_and_voltage_does_not():
@@ -207,3 +209,12 @@ def test_the_record_spans_the_run_in_order():
     rows = simulate(small(), "off").rows
     assert (rows[0].time_s, rows[-1].time_s) == (0, 8640)
     assert all(before.time_s < after.time_s for before, after in pairwise(rows))
+
+
+def test_the_manuals_example_loads_and_it_names_every_scenario_key_and_score(tmp_path):
+    manual = (ROOT / "docs" / "simulator.md").read_text(encoding="utf-8")
+    (example := tmp_path / "example.toml").write_text(manual.split("```toml")[1].split("```")[0])
+    scenario = load_scenario(str(example))
+    tables = (scenario.cells, scenario.cell[0], scenario.board, scenario.charger, scenario.phase[0])
+    keys = [key for table in tables for key in type(table).model_fields]
+    assert [name for name in (*built_in(), *keys, *Scores.__slots__) if f"`{name}`" not in manual] == []
