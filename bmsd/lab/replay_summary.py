@@ -1,6 +1,7 @@
 """What a replay found, in words and one table."""
 
 from collections.abc import Iterator
+from statistics import median
 
 from bmsd.battery.estimator import Estimate
 
@@ -8,6 +9,7 @@ from .logs import Row
 from .replay import GAP_S, Replay, cells_off, offsets_mah
 
 MAX_LISTED = 32
+NOTABLE_POINTS = 3
 
 
 def summary(replay: Replay) -> Iterator[str]:
@@ -70,7 +72,14 @@ def _balance(replay: Replay, row: Row, estimate: Estimate) -> Iterator[str]:
         if found := {i: sign * mah for i, mah in off.items() if sign * mah > 0}:
             yield f"{word}: {_amounts(found)}."
     if not off:
-        yield "No cell is off by more than its uncertainty and 1 % of the capacity."
+        yield "No cell is off balance by more than its uncertainty and 1 % of the capacity."
+    socs = estimate.cells_soc
+    emptiest = socs.index(min(socs))
+    if emptiest not in off and (points := 100 * (median(socs) - socs[emptiest])) > NOTABLE_POINTS:
+        yield (
+            f"Cell {emptiest + 1} ends {points:.1f} points under the median, but is not known to be short at "
+            "full. It may have less capacity, which bleeding cannot mend."
+        )
     yield from _bleeding(replay)
 
 

@@ -16,6 +16,7 @@ from .table import Table
 
 _TEMPERATURE_C = (-60, 150)
 _MAX_RATE_C = 100
+_TOTALS = {"total", "totals", "sum", "average", "avg", "mean", "median", "min", "max", "summe"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,6 +121,8 @@ class Log:
                 fault = (
                     "repeated headers skipped" if table.is_header(fields) else "lines without a time skipped"
                 )
+            elif fields[0].strip(" :").lower() in _TOTALS:
+                fault = "rows of totals skipped"
             elif len(fields) > table.width:
                 fault = "rows with too many fields skipped"
             else:

@@ -124,7 +124,7 @@ class Table:
             for separator in _SEPARATORS:
                 if not (fields := _split(line, separator)):
                     continue
-                if len(fields) < 2 or not _is_data(fields):
+                if not _is_data(fields, least=0.6 if separator == " " else 0.25):
                     texts[separator] = [*texts[separator][-9:], (number, fields)]
                     runs[separator] = 0
                     continue
@@ -188,7 +188,7 @@ def _name(field: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in field[:200]).strip("#' ").split())
 
 
-def _is_data(fields: list[str]) -> bool:
+def _is_data(fields: list[str], least: float = 0.25) -> bool:
     filled = [field.strip()[:64] for field in fields[:40] if field.strip()]
     values = sum(1 for field in filled if _VALUE.match(field))
-    return values >= 2 and values * 4 >= len(filled)
+    return values >= 2 and values >= least * len(filled)

@@ -85,6 +85,12 @@ def test_everything_left_out_is_counted_with_its_first_line(tmp_path):
     ]
 
 
+def test_a_row_of_totals_is_no_sample(tmp_path):
+    log, rows = read(tmp_path, "step,time_s,cell1\nrest,1,3.3\nrest,2,3.3\nAverage,2.5,3.3\n")
+    assert len(rows) == 2
+    assert log.warnings() == ["rows of totals skipped: 1, first on line 4: 'Average,2.5,3.3'"]
+
+
 def test_a_second_header_with_other_columns_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"log.csv:5: .*other columns"):
         read(tmp_path, f"{CLEAN}time_s,cell_2_v,cell_1_v,current_a\n4,3.3,3.2,1\n")
@@ -106,7 +112,7 @@ def test_a_mark_that_may_be_either_is_refused_until_the_user_says(tmp_path):
 
 REFUSED = {
     "is empty": "",
-    "has no rows of numbers": HEADER,
+    "has no rows of numbers": "Time,Cell 1 (mV),Cell 2 (mV),Cell 3 (mV)\n",
     f"in its first {MAX_TITLE_LINES} lines": "a title\n" * (MAX_TITLE_LINES + 9) + CLEAN,
     "Save the sheet as CSV": b"PK\x03\x04" + bytes(50),
     "is compressed": gzip.compress(CLEAN.encode()),
