@@ -84,7 +84,7 @@ def test_time_left_survives_a_pause():
     assert rig.controller.balancer.start(manual) is None
     rig.run(41)
     rig.run(500, cell_c=55)
-    assert manual.left_s == {3: 59}
+    assert manual.left_s == {3: pytest.approx(59)}
     assert rig.run(59, cell_c=25).mask
     assert rig.run().mask == 0
     assert manual.ended == {3: "its time is up"}

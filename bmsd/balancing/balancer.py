@@ -98,7 +98,7 @@ class Balancer:
     ) -> Balance:
         reading, rules = checked.reading, self.pack.balancing
         heat = self._thermostat.update(seen)
-        plan = self._make_plan(*known) if known else None
+        plan = self._make_plan(*known, can.bleed_duty) if known else None
         confirmed = (reading and reading.bleeding) or 0
         flags = reading.flags if reading else ()
         now = Conditions(
@@ -125,13 +125,15 @@ class Balancer:
         self._mask = guard(0 if measuring or self._dry_run else chosen, now, rules, board)
         return self._explain(plan, hold or refusal, chosen, confirmed, measuring)
 
-    def _make_plan(self, sample: Sample, estimate: Estimate) -> Plan:
+    def _make_plan(self, sample: Sample, estimate: Estimate, duty: float) -> Plan:
         if not sample.distorted:
             self._clean_v = sample.cells_v
             self._emptiest = self._find_emptiest(sample.cells_v, estimate)
         plan = self.strategy.plan(sample, estimate)
         if self.manual:
-            by_hand = self.manual.plan(sample, self._emptiest)
+            by_hand = self.manual.plan(
+                sample, self._emptiest, self.pack.balancing.bleed_resistance_ohm / duty
+            )
             if self.manual.left_s:
                 plan = Plan(by_hand.demand, by_hand.reasons, by_hand.summary, plan.charge, plan.budgets_mah)
             else:

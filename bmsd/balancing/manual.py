@@ -8,8 +8,6 @@ from bmsd.battery.sample import Sample
 from .reasons import Reason
 from .strategies.base import Plan
 
-MAX_STEP_S = 30.0  # no lease outlasts this, so no more of a longer silence was spent bleeding
-
 
 class Manual:
     def __init__(
@@ -19,14 +17,13 @@ class Manual:
         self.ended: dict[int, str] = {}  # each finished cell, and why
         self._stop_v = stop_v
         self._expires_s = expires_s
-        self._last_s: float | None = None
 
-    def plan(self, sample: Sample, emptiest: int) -> Plan:
-        step_s = 0 if self._last_s is None else min(sample.time_s - self._last_s, MAX_STEP_S)
-        self._last_s = sample.time_s
+    def plan(self, sample: Sample, emptiest: int, bleed_ohm: float) -> Plan:
+        """`bleed_ohm` turns the charge that was bled back into time, so it includes the chip's duty."""
         demand = [0.0] * len(sample.cells_v)
         for cell in list(self.left_s):
-            self.left_s[cell] -= step_s * (sample.bleeding >> (cell - 1) & 1)
+            if sample.bled_ah:
+                self.left_s[cell] -= sample.bled_ah[cell - 1] * 3600 * bleed_ohm / sample.cells_v[cell - 1]
             if why := self._ending(cell, sample, emptiest):
                 self.ended[cell] = why
                 del self.left_s[cell]
@@ -36,7 +33,7 @@ class Manual:
         return Plan(demand, [Reason.NOT_CHOSEN] * len(demand), summary)
 
     def _ending(self, cell: int, sample: Sample, emptiest: int) -> str | None:
-        if self.left_s[cell] <= 0 or sample.time_s >= self._expires_s:
+        if self.left_s[cell] < 1e-6 or sample.time_s >= self._expires_s:
             return "its time is up"
         if sample.distorted:
             return None

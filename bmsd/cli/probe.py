@@ -152,7 +152,7 @@ def _simulate(chip: str | None, address: int | None, chemistry: str) -> Finding:
     if chip is None:
         raise InputError("say which chip to simulate, as in `bmsd probe sim --chip bq76952`")
     table = {"name": "sim", "chip": chip, "bus": SIM, "chemistry": chemistry, "capacity_ah": 1}
-    for cells in (12, 8, 6, 4):  # the first that this chip takes
+    for cells in (4,) if chip == "sbs" else (12, 8, 6, 4):  # the first that this chip takes
         with contextlib.suppress(ValidationError, PydanticCustomError):
             pack = pack_settings(table | {"cells": cells})
             break

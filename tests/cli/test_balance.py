@@ -71,6 +71,12 @@ def test_neighbours_take_turns_and_each_gets_its_time(bmsd):
     assert run.cells.bled_s[2:4] == pytest.approx([600 * 0.85] * 2, rel=0.05)
 
 
+def test_cells_that_the_chip_bleeds_in_turns_each_get_their_whole_time(bmsd):
+    run = bmsd(CHAIN, mv_per_2_pct=1)
+    assert run("balance --cells 1,4 --time 10min").exit_code == 0
+    assert run.cells.bled_s == pytest.approx([600, 0, 0, 600, 0, 0], rel=0.03)
+
+
 def test_unattended_says_what_it_gives_up_and_goes_on_after_the_exit_until_stop(bmsd):
     run = bmsd(CHAIN, mv_per_2_pct=1)
     result = run("balance --cells 3,4 --time 2h --stop-v 3.40 --unattended")
