@@ -7,6 +7,7 @@ from itertools import pairwise
 from bmsd.settings.profile import Profile, interpolate
 
 END_SOC = 0.12  # the rise of resistance towards empty or full falls by 1/e over this much
+PULSE_S = 10.0  # resistance is quoted for a 1C pulse of this length, half full, at 25 °C
 COLDEST_C, HOTTEST_C = -30.0, 45.0  # Arrhenius's law is not followed further
 
 
@@ -45,6 +46,9 @@ class Response:
         self.rate = self.fast_rate = self.slow_rate = self.diffusion_rate = 0.0
         self.branch = 0.0  # of hysteresis: -1 after a long discharge, 1 after a long charge
         self.set_temperature(25.0)
+        self.advance(PULSE_S, 1.0, 1.0)
+        self.pulse_v_per_c = sum(self.overpotentials(0.5))
+        self.rate = self.fast_rate = self.slow_rate = self.diffusion_rate = self.branch = 0.0
 
     def set_temperature(self, temperature_c: float) -> None:
         circuit, cold = self._circuit, coldness(temperature_c)
@@ -52,6 +56,7 @@ class Response:
         self._reaction = math.exp(circuit.reaction_k * cold)
         self._slow = circuit.slow_ohm_ah * math.exp(circuit.slow_k * cold)
         self.diffusion_h = circuit.diffusion_h * math.exp(circuit.diffusion_k * cold)
+        self.lag_v_per_c = self._slow + circuit.fast_ohm_ah * self._reaction
 
     def advance(self, seconds: float, rate: float, mean_rate: float) -> None:
         """`rate` flows now, and `mean_rate` has flowed on average for `seconds`."""

@@ -1,0 +1,34 @@
+"""The charge that has passed between two samples, and how sure that is."""
+
+MAX_STEP_S = 300.0  # over more than this, the currents at the ends say little about the time between
+GAP_RATE = 0.2  # in C: what may flow unseen
+MAX_RATE = 5.0  # in C: a count that moves faster than this, and than the current, has jumped
+
+
+class Flow:
+    def __init__(self, capacity_ah: float) -> None:
+        self._capacity_ah = capacity_ah
+        self._last: tuple[float, float, float | None] | None = None
+
+    def forget(self) -> None:
+        """The next step starts a new count."""
+        self._last = None
+
+    def step(self, time_s: float, current_a: float, charge_ah: float | None) -> tuple[float, float, float]:
+        """The seconds since the last step; the charge, in capacities; and its variance."""
+        rate, last = current_a / self._capacity_ah, self._last
+        self._last = time_s, rate, charge_ah
+        if last is None or time_s <= last[0]:
+            return 0.0, 0.0, 0.0
+        last_s, last_rate, last_ah = last
+        seconds = time_s - last_s
+        hours, most = seconds / 3600, max(abs(rate), abs(last_rate))
+        if charge_ah is not None and last_ah is not None:
+            moved = (charge_ah - last_ah) / self._capacity_ah
+            if abs(moved) <= min((MAX_RATE + 2 * most) * (hours + 0.001), 1.2):  # a chip counts in bursts
+                return seconds, moved, 0.0
+        if seconds > MAX_STEP_S:
+            seen = (rate + last_rate) / 2 * MAX_STEP_S / 3600
+            return seconds, seen, min((GAP_RATE + most) * (hours - MAX_STEP_S / 3600), 0.5) ** 2
+        # The current may have changed at any moment between the two.
+        return seconds, (rate + last_rate) / 2 * hours, ((rate - last_rate) * hours) ** 2 / 12
