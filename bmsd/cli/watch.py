@@ -23,13 +23,17 @@ from .options import Number, config_option
 
 LINE_S = 1.0
 ROLL_CALL_S = 0.5  # for the broker to send every pack's retained availability
+OFFLINE_S = 2.0  # a pack whose chip is silent is offline, but still sends its alarms
 
 
 async def _print_once(watcher: Watcher, timeout_s: float) -> None:
     def has_heard_all() -> bool:
-        settled = watcher.connected_at_s and watcher.now() - watcher.connected_at_s > ROLL_CALL_S
-        packs = watcher.packs.values()
-        return bool(settled and packs) and all(pack.state or pack.offline for pack in packs)
+        if watcher.connected_at_s is None or not (packs := watcher.packs.values()):
+            return False
+        waited_s = watcher.now() - watcher.connected_at_s
+        return waited_s > ROLL_CALL_S and all(
+            pack.state or (pack.offline and waited_s > OFFLINE_S) for pack in packs
+        )
 
     deadline_s = watcher.now() + timeout_s
     while not (watcher.trouble or has_heard_all()) and watcher.now() < deadline_s:

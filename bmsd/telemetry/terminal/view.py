@@ -13,8 +13,9 @@ from .watcher import Cell, Heard, State, Watcher
 
 COLUMNS = 80
 HALF_BAR = 10
+WHY = 29  # the characters that a row has left for its reason
 STRIP = 70  # characters, for a whole string that does not fit as rows
-SCALES_MV = (10, 20, 50, 100, 200, 500, 1000, 2000)
+SCALES_MV = (10, 20, 30, 50, 100, 200, 500, 1000, 2000)
 _WANTED = (Reason.STARTING, Reason.WAITING_TURN, Reason.MEASURING, Reason.DRY_RUN)
 _STYLES = {"active": YELLOW, "paused": YELLOW, "warning": YELLOW, "blocked": RED, "critical": RED}
 
@@ -135,12 +136,14 @@ def _bar(share: float) -> str:
 def _row(number: int, cell: Cell, mv: float | None, scale_mv: float, stale: bool) -> Line:
     bleeding = bool(cell.balancing) and not stale
     style = YELLOW if bleeding else PLAIN if cell.reason in _WANTED else DIM
-    left = f", {duration(cell.time_left_s)}" if cell.time_left_s and not stale else ""
+    why = _why(cell, stale)
+    if cell.time_left_s and not stale and len(timed := f"{why}, {duration(cell.time_left_s)}") <= WHY:
+        why = timed
     return [
         (f"{number:4} {figure(cell.voltage_v, '.3f', 'V'):>8} ", PLAIN),
         (_bar((mv or 0) / scale_mv), YELLOW if bleeding else CYAN),
         (f"{'–' if mv is None else f'{round(mv):+}':>5} {figure(cell.soc_pct, '.1f', '%'):>7} ", PLAIN),
-        (f"{'▼' if bleeding else ' '} {_why(cell, stale)}{left}", style),
+        (f"{'▼' if bleeding else ' '} {why}", style),
     ]
 
 

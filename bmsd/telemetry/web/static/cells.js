@@ -3,13 +3,13 @@
 import { $, cellColour, duration, figure, html, known, spaced, svg, write } from "./dom.js";
 
 const MANY = 32;
-const SCALES_MV = [10, 20, 50, 100, 200, 500, 1000, 2000, 5000];
+const SCALES_MV = [10, 20, 30, 50, 100, 200, 500, 1000, 2000, 5000];
 const WANTED = ["starting", "waiting_turn", "measuring", "dry_run"];
 // A column is shown once any cell has a value for it.
 const DETAILS = [
   ["soc_pct", "Charge", (value) => figure(value, 1, "%")],
-  ["budget_mah", "To bleed", (value) => figure(value, 1, "mAh")],
-  ["time_left_s", "Time left", duration],
+  ["budget_mah", "To bleed", (value) => (value === 0 ? "" : figure(value, 1, "mAh"))],
+  ["time_left_s", "Time left", (value) => (value === 0 ? "" : duration(value))],
   ["capacity_ah", "Capacity", (value) => figure(value, 2, "Ah")],
   ["resistance_mohm", "Resistance", (value) => figure(value, 1, "mΩ")],
   ["self_discharge_pct_per_month", "Self-discharge", (value) => figure(value, 1, "%/month", true)],

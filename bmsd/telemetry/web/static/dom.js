@@ -54,4 +54,5 @@ export function when(time, parts = { ...DAY, ...SECOND }) {
 export const spaced = (name) => name.replaceAll("_", " ");
 
 // Steps of the golden angle keep neighbours apart, however many cells there are.
-export const cellColour = (index) => `hsl(${(205 + index * 137.5) % 360} 58% var(--line-lightness))`;
+export const cellColour = (index) =>
+  `oklch(calc(var(--line-lightness) + ${[0, -9, 9][index % 3]}%) 0.14 ${(250 + index * 137.5) % 360})`;

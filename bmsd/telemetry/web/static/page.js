@@ -6,7 +6,7 @@ import { $, duration, figure, html, known, replace, spaced, when, write } from "
 
 const LIVE_MS = 1000, HISTORY_MS = 5000, PATIENCE_MS = 5000;
 const STATUS = { ok: "Live · no alarms", warning: "Live · warning", critical: "Live · critical", offline: "Stale" };
-const BASIS = { current: "counted", rested_voltage: "from rested voltage", gauge: "from the gauge" };
+const BASIS = { current: "counted", rested_voltage: "by voltage", gauge: "by the gauge" };
 
 let reasons = null, live = null, rows = null, hours = "6";
 
@@ -36,7 +36,7 @@ function list(id, entries) {
   replace($(id), entries.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]));
 }
 
-function showTiles(state) {
+function showTiles(state, stale) {
   const amps = state.current_a, balancing = state.balancing;
   const sigma = known(state.soc_sigma_pct) && `± ${figure(state.soc_sigma_pct, 1, "%")}`;
   tile("soc", figure(state.soc_pct, 0, "%"), [sigma, BASIS[state.soc_basis]].filter(Boolean).join(", "));
@@ -50,7 +50,8 @@ function showTiles(state) {
   const range = `${figure(state.lowest_cell_v, 3)} to ${figure(state.highest_cell_v, 3, "V")}`;
   tile("spread", figure(state.spread_mv, 0, "mV"), known(state.spread_mv) ? range : "");
   const bleeding = state.cells.filter((cell) => cell.balancing).length;
-  const told = state.cells.some((cell) => known(cell.balancing)), timed = balancing.time_left_s > 0;
+  const told = !stale && state.cells.some((cell) => known(cell.balancing));
+  const timed = !stale && balancing.time_left_s > 0;
   const count = told ? `${bleeding} of ${state.cells.length}` : figure(null);
   write($("#left h2"), timed ? "Balancing left" : "Bleeding");
   tile("left", timed ? duration(balancing.time_left_s) : count, `${balancing.strategy} strategy`);
@@ -121,7 +122,7 @@ function show() {
   $("#balancing").dataset.level = link === "stale" ? "offline" : state.balancing.state;
   write($("#balancing"), link === "stale" ? "unknown" : `balancing ${state.balancing.state}`);
   write($("#summary"), link === "stale" ? "" : state.balancing.reason);
-  showTiles(state);
+  showTiles(state, link === "stale");
   showCells(state.cells, reasons, link === "stale");
   showDetails(state);
   showEvents(events);
