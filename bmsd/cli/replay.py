@@ -118,9 +118,7 @@ def _pack(log: Log, **settings: Any) -> Pack:
         return Pack.model_validate({"cells": len(log.cell_names), **settings})
     except ValidationError as error:
         place, message = explain(error.errors()[0])
-        key = str(place[-1]).replace("_", "-")
-        where = f"{log.path}: the number of cells" if key == "cells" else f"--{key}:"
-        raise InputError(f"{where} {message}") from None
+        raise InputError(f"--{str(place[-1]).replace('_', '-')}: {message}") from None
 
 
 def _with_progress(log: Log) -> Iterator[Row]:

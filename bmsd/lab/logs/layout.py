@@ -5,6 +5,8 @@ import re
 from dataclasses import replace
 from itertools import pairwise
 
+from bmsd.settings.pack import MAX_CELLS
+
 from . import timeline
 from .columns import Columns, Hints
 from .numbers import Column
@@ -41,7 +43,7 @@ class Layout:
     def _cells(self) -> list[Column]:
         columns, flag = self._columns, "--cell-columns"
         if self._hints.cell_columns:
-            return [self._in_volts(index) for index in columns.chosen(self._hints.cell_columns, flag)]
+            return self._as_cells(columns.chosen(self._hints.cell_columns, flag))
         sets = self._sets_of_cells()
         if not sets:
             raise columns.missing("column holds a cell's voltage in V or mV", flag)
@@ -53,7 +55,15 @@ class Layout:
                 raise columns.either([a, b], "the same cell", flag)
             if low[:-1] == high[:-1] and high[-1] - low[-1] > 1:
                 self.notes.append(f"there is no column between {columns.label(a)!r} and {columns.label(b)!r}")
-        return self._in_use([self._in_volts(index) for index in chosen], *CELL_V)
+        return self._in_use(self._as_cells(chosen), *CELL_V)
+
+    def _as_cells(self, indexes: list[int]) -> list[Column]:
+        if len(indexes) > MAX_CELLS:
+            raise self._table.error(
+                self._table.header_line,
+                f"has {len(indexes)} cells, and the limit is {MAX_CELLS}. Choose some with --cell-columns.",
+            )
+        return [self._in_volts(index) for index in indexes]
 
     def _sets_of_cells(self) -> list[list[int]]:
         """Columns with like names and a cell's voltages; or else each voltage that may be a lone cell's."""

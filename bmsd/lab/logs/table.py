@@ -8,6 +8,7 @@ import tempfile
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import islice, zip_longest
 from pathlib import Path
 
@@ -71,7 +72,21 @@ class Table:
     def sampled(self, index: int) -> list[str]:
         """A column's first values; from further down if it starts empty."""
         first = [text for _, f in self.sample if index < len(f) and (text := f[index].strip())]
-        return first or list(islice((text for _, text in self.column(index) if text), 20))
+        return first or self._late.get(index, [])
+
+    @cached_property
+    def _late(self) -> dict[int, list[str]]:
+        """One pass serves all the columns that start empty."""
+        filled = {index for _, fields in self.sample for index, text in enumerate(fields) if text.strip()}
+        late: dict[int, list[str]] = {index: [] for index in range(len(self.names)) if index not in filled}
+        wanted = list(late)
+        for _, fields in self.data():
+            for index in wanted:
+                if index < len(fields) <= self.width and (text := fields[index].strip()):
+                    late[index].append(text)
+            if not (wanted := [index for index in wanted if len(late[index]) < 20]):
+                break
+        return late
 
     def is_header(self, fields: list[str]) -> bool:
         return [_name(field).casefold() for field in fields] == self._header

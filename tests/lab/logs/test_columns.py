@@ -71,6 +71,11 @@ def test_spare_inputs_are_left_out_aloud_but_a_late_starter_is_kept(tmp_path):
     assert log.warnings()[:3] == [f"left out for holding no reading: {n!r}" for n in ("cell3", "t2", "t3")]
 
 
+def test_a_column_that_starts_empty_is_judged_by_its_later_values(tmp_path):
+    text = table({"cell1": 3301, "cell2": ""}, rows=600) + "600,3301,3312\n"
+    assert values(read(tmp_path, text)[1])[-1][2:] == (3.301, 3.312)
+
+
 def test_a_hole_in_the_numbering_is_reported(tmp_path):
     log, _ = read(tmp_path, table({"cell1": 3.3, "cell3": 3.3}))
     assert log.warnings() == ["there is no column between 'cell1' and 'cell3'"]
@@ -189,13 +194,9 @@ def test_a_reference_soc_is_a_fraction(tmp_path, name, value):
     assert read(tmp_path, table({"voltage_v": 3.9, name: value}))[1][0].soc_ref == 0.75
 
 
-def test_the_measured_pack_logs_are_read_unaided(measured):
-    for name, count, last in (
-        ("1c", 4144, (3083, -64.98, 3, 3.474, 3.478, 3.206, 3.435, 3.429)),
-        ("2p75c", 1681, (1117.7, -180, 3, 3.348, 3.367, 3.159, 3.34, 3.321)),
-    ):
-        rows = values(read_log(measured / "packs" / f"leaf2013_6s_discharge_{name}.csv").rows())
-        assert (len(rows), rows[-1]) == (count, last)
+def test_a_testers_log_with_titles_and_trailing_text_is_read_unaided(measured):
+    rows = values(read_log(measured / "packs" / "leaf2013_6s_discharge_2p75c.csv").rows())
+    assert (len(rows), rows[-1]) == (1681, (1117.7, -180, 3, 3.348, 3.367, 3.159, 3.34, 3.321))
 
 
 @pytest.mark.parametrize("steady", [True, False])

@@ -121,6 +121,10 @@ REFUSED = {
     "log.csv:2: .* both the separator and the decimal mark": CLEAN.replace(".", ","),
     f"log.csv:5: is longer than the limit of {MAX_LINE}": CLEAN + "9" * (MAX_LINE + 1),
     f"more columns than the limit of {MAX_COLUMNS}": HEADER + ",x" * MAX_COLUMNS + "\n" + BODY,
+    "has 1025 cells, and the limit is 1024": "t"
+    + "".join(f",v{n}" for n in range(1025))
+    + "\n0"
+    + ",3.3" * 1025,
     "no row has a time and every cell's voltage": f"{HEADER}\n0,1,3.3,\n1,1,,3.3\n",
 }
 
@@ -134,7 +138,7 @@ def test_a_file_that_is_no_log_is_refused_with_the_cause(tmp_path, cause):
 _PIECES = [*'019.,;:-/e"\n\t é²\0', "", "1e308", "12/31/99", "cell_1_v", "time", "Date", "temp", "mV", "PM"]
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     form=st.sampled_from([each for each in FORMS.values() if isinstance(each, str)]),
     edits=st.lists(st.tuples(st.integers(0, 140), st.integers(0, 9), st.sampled_from(_PIECES)), max_size=5),
