@@ -173,7 +173,8 @@ class Link:
         """
         low, high = bytes((code & 0xFF,)), bytes((code >> 8,))
         self._write(Register.SUBCOMMAND, low)
-        self._expect(low)
+        for _ in range(2):  # the same bit flipped on the way there and on the way back would pass once
+            self._expect(low)
         self._write(Register.SUBCOMMAND_HIGH, high)
         if data:
             self.clock.sleep(2 * COMPLETION_S)  # the chip first fills the buffer, as if for a read
