@@ -235,7 +235,7 @@ class Bq769x2(Driver):
         layout, now_s = self._layout, self.clock.now()
         found = self._flags + flags.status_flags(raw[FAULTS], raw[BATTERY])
 
-        bits = switches.read() if was_bleeding or raw[ALARMS] & Bit.CB else 0
+        bits = switches.look(bool(raw[ALARMS] & Bit.CB))
         withheld = None
         if settled and bits != switches.asked and (switches.asked or not self._balances_itself()):
             self._held = None  # the mask was lost or refused: write it again

@@ -14,6 +14,7 @@ class Switches:
         self.leaving = 0  # dropped from the mask, and not yet seen to have stopped
         self.written_s = 0.0
         self._acted_s = 0.0
+        self._confirmed = False  # the last write has been read back
 
     @property
     def settled(self) -> bool:
@@ -43,7 +44,14 @@ class Switches:
         bits = self._link.query_word(Subcommand.CB_ACTIVE_CELLS)
         if settled:
             self.leaving &= bits
+        self._confirmed = settled and bits == self.asked
         return bits
+
+    def look(self, any_on: bool) -> int:
+        """The closed switches. Each write is read back; until the next, the CB flag vouches for it."""
+        if not (any_on or self.asked or self.leaving):
+            return 0
+        return self.asked if any_on and self.asked and self._confirmed else self.read()
 
     def wait_for_stop(self) -> None:
         self._wait()
@@ -60,7 +68,7 @@ class Switches:
                 self._acted_s = self._link.clock.now() + ACT_S
 
     def _write(self, bits: int) -> None:
-        changed = bits != self.asked
+        changed, self._confirmed = bits != self.asked, False
         # Noted first: a write that seems to have failed may have got through.
         self.leaving, self.asked = (self.leaving | self.asked) & ~bits, bits
         try:
