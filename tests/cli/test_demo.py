@@ -72,9 +72,8 @@ def test_no_signal_leaves_a_broker_behind(tmp_path, number, status):
         assert have_ended(started)
 
 
-@pytest.mark.parametrize(
-    "chip", [pytest.param(chip, marks=[pytest.mark.slow] * (chip != "bq76942")) for chip in FAMILIES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("chip", FAMILIES)
 def test_off_a_terminal_it_ends_by_itself_once_level(chip):
     with bmsd_process("demo", "--chip", chip) as process:
         output, errors = process.communicate(timeout=10 * PATIENCE_S)

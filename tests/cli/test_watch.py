@@ -1,5 +1,4 @@
 import contextlib
-import getpass
 import signal
 import subprocess
 import threading
@@ -63,7 +62,7 @@ def test_the_password_comes_from_the_environment(tmp_path):
     with contextlib.ExitStack() as stack:
         passwords = tmp_path / "passwords"
         subprocess.run(["mosquitto_passwd", "-c", "-b", passwords, "viewer", "sesame"], check=True)
-        broker = stack.enter_context(Broker(options=f"user {getpass.getuser()}\npassword_file {passwords}"))
+        broker = stack.enter_context(Broker(options=f"password_file {passwords}"))
         client = Subscriber(broker.port, prepare=lambda client: client.username_pw_set("viewer", "sesame"))
         stack.enter_context(publishing(stack.enter_context(client), state(), "shed"))
         options = "--host", HOST, "--port", broker.port, "--username", "viewer", "--pack", "shed"
