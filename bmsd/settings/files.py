@@ -20,7 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRING_OR_COMMENT = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|#[^\n]*""")
+_STRING = r"""("(?:\\.|[^"\\\n])*"?|'[^'\n]*'?)"""  # one left open ends with its line, so matching is linear
+_STRING_OR_COMMENT = re.compile(rf"{_STRING}|#.*")
+# What copying from a web page brings along, outside strings: a code fence, a no-break space.
+_PASTED = re.compile(rf"{_STRING}|^```\w*$|\xa0", re.MULTILINE)
 
 
 def encoding_of(head: bytes) -> str:
@@ -48,8 +51,9 @@ def read_text(path: Path) -> str:
 
 def load_toml(path: Path, model: type[M]) -> M:
     text = read_text(path).rstrip("\x1a")  # DOS marks the end of a file
+    text = _PASTED.sub(lambda match: match[1] or " ", text)
     # Comments may be in any code page; what remains has to be readable.
-    lines = [_STRING_OR_COMMENT.sub(lambda match: match[1] or "", line[:2000]) for line in text.split("\n")]
+    lines = [_STRING_OR_COMMENT.sub(lambda match: match[1] or "", line) for line in text.split("\n")]
     depth = 0
     for number, line in enumerate(lines, 1):
         if "\ufffd" in line:
@@ -100,7 +104,7 @@ def _line_of(lines: list[str], place: list[str | int]) -> int:
     table: list[str | int] = []
     for number, line in enumerate(lines, 1):
         here = table
-        if heading := re.match(r"\s*(\[\[?)([\w. ]+)\]", line):
+        if heading := re.match(r"\s*+(\[\[?)([\w. ]++)\]", line):
             first, *rest = heading[2].lower().replace(" ", "").split(".")
             if heading[1] == "[[" and not rest:
                 counts[first] = counts.get(first, -1) + 1

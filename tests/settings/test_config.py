@@ -60,8 +60,9 @@ def test_defaults_follow_the_chemistry_and_paths_the_file(tmp_path, check):
         GOOD.replace("\n", "\r"),
         GOOD.replace("lfp", "LFP").replace("bq76952", "BQ76952").replace('"voltage"', '"Voltage"'),
         GOOD.replace("cells", "Cells").replace("[mqtt]", "[MQTT]").replace("strategy", "STRATEGY"),
+        "```toml\n" + GOOD.replace(" = ", "\xa0=\xa0") + "```\n",
     ],
-    ids=["bom", "utf16", "utf16be", "cp1252", "crlf", "cr", "values", "keys"],
+    ids=["bom", "utf16", "utf16be", "cp1252", "crlf", "cr", "values", "keys", "pasted"],
 )
 def test_an_ordinary_file_reads_like_a_clean_one(check, saved):
     assert check(saved).output == check(GOOD).output
@@ -111,6 +112,7 @@ def test_an_ordinary_file_reads_like_a_clean_one(check, saved):
         ("", "pack: is missing"),
         ("a = " + "[" * 5000, "nested deeper"),
         ("a" + ".a" * 100_000 + " = 1", "nested deeper"),
+        ("a = " + '"\\' * 400_000, "not valid TOML"),
         ("#" * 2**21, "larger than the limit"),
         (b"\x00\xff\xfe\x80" * 50, "bmsd.toml"),
     ],
