@@ -30,7 +30,7 @@ $(HA_VENV)/installed:
 schema: $(VENV)/.test  ## write docs/schema/ from the code
 	$(BIN)/python tools/make_schema.py
 
-.PHONY: campaign soak bench accuracy figures docs
+.PHONY: test-slow campaign soak bench accuracy figures docs
 campaign: $(VENV)/.test  ## every fault on every driver, with twenty more seeds
 	$(BIN)/pytest -q -n auto -m 'slow or not slow' tests/campaign
 
@@ -40,6 +40,10 @@ soak: $(VENV)/.test
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.daemon
 	$(BIN)/python -m benchmarks.offline
+	$(BIN)/python -m benchmarks.web_load
+
+test-slow: $(VENV)/.test  ## the other slow tests: the demo on every chip, more seeds, the measured logs
+	$(BIN)/pytest -q -n auto -m slow --ignore tests/campaign --ignore tests/service -k 'not real_home_assistant'
 
 accuracy figures: $(VENV)/.test
 	$(BIN)/python -m benchmarks.$@
