@@ -1,9 +1,5 @@
 """Redraw the comparison in docs/strategies.md and its picture: `python -m benchmarks.comparison`."""
 
-import io
-
-from PIL import Image  # comes with matplotlib
-
 from bmsd.lab.scenario import CONTENDERS, load_scenario
 from bmsd.lab.scores import comparison, score
 from bmsd.lab.simulation import simulate
@@ -27,10 +23,9 @@ def main() -> None:
         print(name, *lines, "", sep="\n", flush=True)
         write_section(DOCS / "strategies.md", name, lines)
         if name == PICTURED[0]:
-            title, image = f"{name}, seed 0, {scenario.days:g} simulated days", io.BytesIO()
-            draw({strategy: runs[strategy] for strategy in PICTURED[1]}, ideal, title).savefig(image, dpi=100)
-            small = Image.open(image).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
-            small.save(DOCS / "strategies.png", optimize=True)
+            title = f"{name}, seed 0, {scenario.days:g} simulated days"
+            figure = draw({strategy: runs[strategy] for strategy in PICTURED[1]}, ideal, title)
+            figure.savefig(DOCS / "strategies.png", dpi=90, pil_kwargs={"optimize": True})
 
 
 if __name__ == "__main__":

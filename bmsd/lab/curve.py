@@ -41,7 +41,9 @@ class Curve:
         points = (min(max(bent(_LOWEST + step / _POINTS), 0.5), 5.0) for step in steps)
         self._volts: list[float] = list(accumulate(points, lambda before, volts: max(volts, before + 1e-6)))
 
-    def ocv(self, soc: float) -> float:
+    def ocv(self, soc: float, shift: float = 0.0) -> float:
+        """`shift` moves the middle of the curve by that much SOC, and leaves its ends."""
+        soc += 4 * shift * soc * (1 - soc)
         at = ((_LOWEST if soc < _LOWEST else _HIGHEST if soc > _HIGHEST else soc) - _LOWEST) * _POINTS
         below = int(at)
         low = self._volts[below]

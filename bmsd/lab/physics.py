@@ -30,6 +30,8 @@ class Cell:
     self_discharge: float = 0.0  # of its capacity a month at 25 °C; it doubles with every 10 °C
     acceptance: float = 1.0  # the share of charge current that is stored
     fade: float = 0.0  # of its first capacity a full cycle
+    hysteresis_v: float = 0.0  # either side of the curve
+    shift: float = 0.0  # of SOC, by which the middle of its own curve lies off the pack's
     warmer_c: float = 0.0  # than the pack as a whole
     offset_v: float = 0.0  # of its ADC channel
 
@@ -39,7 +41,6 @@ class Build:
     """What the cells of a pack have in common."""
 
     curve: Curve
-    hysteresis_v: float  # either side of the curve
     board_c_per_w: float
     ambient_c: float = 25.0
     sense_wire_ohm: float = 0.0
@@ -66,7 +67,7 @@ class SimulatedPack:
         self.charger_allowed = True
         self._offered_a = self._fast_a = self._slow_a = 0.0
         self._branch = [0.0] * len(cells)  # -1 after a long discharge, 1 after a long charge
-        self._rest_v = [build.curve.ocv(soc) for soc in self.soc]
+        self._rest_v = [build.curve.ocv(cell.soc, cell.shift) for cell in cells]
         self._random = Random(seed)
         self._noise_v = [self._random.gauss(0, build.noise_v) for _ in range(len(cells) + 4096)]
         self._now_s: float | None = None
@@ -163,8 +164,7 @@ class SimulatedPack:
 
     def _step(self, seconds: float, mask: int, duty: float) -> None:
         amps, hours, build = self.current_a, seconds / 3600, self.build
-        ocv, hysteresis_v = build.curve.ocv, build.hysteresis_v
-        socs, branches, rest_v = self.soc, self._branch, self._rest_v
+        ocv, socs, branches, rest_v = build.curve.ocv, self.soc, self._branch, self._rest_v
         felt_a = self._felt_a(amps)
         board_w = 0.0
         for i, cell in enumerate(self.cells):
@@ -180,7 +180,7 @@ class SimulatedPack:
             if moved:
                 toward = 1.0 if moved > 0 else -1.0
                 branches[i] = toward + (branches[i] - toward) * math.exp(-moved * toward / _HYSTERESIS_SOC)
-            rest_v[i] = ocv(soc) + hysteresis_v * branches[i]
+            rest_v[i] = ocv(soc, cell.shift) + cell.hysteresis_v * branches[i]
 
         self._fast_a = _follow(self._fast_a, amps, seconds / _FAST[1])
         self._slow_a = _follow(self._slow_a, amps, seconds / _SLOW[1])
@@ -225,12 +225,11 @@ def unbalanced(pack: Pack, seed: int = 0) -> SimulatedPack:
             resistance_ohm=usual_resistance_ohm(pack) * random.uniform(0.85, 1.15),
             bleed_ohm=rules.bleed_resistance_ohm,
             self_discharge=random.uniform(0.002, 0.003),
+            hysteresis_v=usual_hysteresis_v(pack),
             warmer_c=i / pack.cells,
         )
         for i in range(pack.cells)
     ]
     most_w = min(rules.max_cells, (pack.cells + 1) // 2) * lowest_v**2 / rules.bleed_resistance_ohm
-    build = Build(
-        curve, usual_hysteresis_v(pack), 20 / most_w, ambient_c=24, sense_wire_ohm=0.05, noise_v=0.0003
-    )
+    build = Build(curve, 20 / most_w, ambient_c=24, sense_wire_ohm=0.05, noise_v=0.0003)
     return SimulatedPack(cells, build, seed)

@@ -4,9 +4,11 @@ No supported chip lets a host steer it, so it exists here only. Like a strategy,
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 from bmsd.controller import Decision
+from bmsd_drivers import Reading
 
 from .physics import SimulatedPack
 from .scenario import Scenario
@@ -23,6 +25,20 @@ class Pumps:
         self._last: tuple[Sequence[float], float] | None = None
         self._volt_amps, self._amps_squared = [0.0] * scenario.pack.cells, 1e-12
         self.taken_ah = [0.0] * scenario.pack.cells
+        self._gained_ah, self._common_ah = [0.0] * scenario.pack.cells, 0.0
+
+    def account(self, reading: Reading) -> Reading:
+        """Tell the estimator what was pumped, in the terms that it knows.
+
+        That is a charge of the whole string by the most that any cell gained, and a bleed of the others.
+        """
+        gained_ah, self._gained_ah = self._gained_ah, [0.0] * self._pack.cells
+        most_ah, ohm = max(gained_ah), self._pack.balancing.bleed_resistance_ohm
+        self._common_ah += most_ah
+        pairs = zip(gained_ah, reading.cells_v, strict=True)
+        bled_s = tuple(3600 * (most_ah - each) * ohm / (volts or 1) for each, volts in pairs)
+        charge_ah = None if reading.charge_ah is None else reading.charge_ah + self._common_ah
+        return replace(reading, bled_s=bled_s, charge_ah=charge_ah)
 
     def decide(self, decision: Decision) -> None:
         reading, estimate, rules = decision.reading, decision.estimate, self._pack.balancing
@@ -62,7 +78,8 @@ class Pumps:
         for i, direction in enumerate(self._links):
             if direction:
                 source, sink = (i, i + 1) if direction > 0 else (i + 1, i)
-                self._truth.add_charge(source, -charge_ah)
-                self._truth.add_charge(sink, kept * charge_ah)
+                for cell, gain_ah in ((source, -charge_ah), (sink, kept * charge_ah)):
+                    self._truth.add_charge(cell, gain_ah)
+                    self._gained_ah[cell] += gain_ah
                 self._truth.bled_ah[source] += (1 - kept) * charge_ah
                 self.taken_ah[source] += charge_ah

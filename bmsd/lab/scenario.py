@@ -33,6 +33,7 @@ Listed = BeforeValidator(_listed)  # a lone value is a list of one
 Pair = Field(min_length=1, max_length=2)
 Share = Annotated[tuple[Annotated[float, Field(ge=0, le=100)], ...], Listed, Pair]
 Ratio = Annotated[tuple[Annotated[float, Field(ge=10, le=2000)], ...], Listed, Pair]
+Shift = Annotated[tuple[Annotated[float, Field(ge=-10, le=10)], ...], Listed, Pair]
 Amps = Annotated[tuple[float, ...], Listed, Field(min_length=1, max_length=1000)]
 
 
@@ -45,6 +46,8 @@ class Traits(Model):
     self_discharge_pct: Share = Field((1,), description="A month at 25 °C; it doubles with every 10 °C.")
     acceptance_pct: Share = Field((100,), description="The share of charge current that is stored.")
     fade_pct: Share = Field((20,), description="Capacity lost in 1000 full cycles.")
+    hysteresis_pct: Ratio = Field((100,), description="Of `hysteresis_mv`.")
+    curve_shift_pct: Shift = Field((0,), description="Points of SOC by which the middle of its curve is off.")
 
 
 class Cells(Traits):
@@ -146,6 +149,8 @@ class Scenario(Model):
                 values = getattr(odd, trait)
                 dealt[trait][odd.number - 1] = random.uniform(values[0], values[-1])
         ohm = cells.resistance_mohm / 1000 if cells.resistance_mohm else usual_resistance_ohm(pack)
+        hysteresis_mv = cells.hysteresis_mv
+        hysteresis_v = usual_hysteresis_v(pack) if hysteresis_mv is None else hysteresis_mv / 1000
         half = board.resistor_tolerance_pct / 200
         bleed_ohm = pack.balancing.bleed_resistance_ohm * (1 + random.uniform(-half, half))
         drawn = [
@@ -157,6 +162,8 @@ class Scenario(Model):
                 self_discharge=dealt["self_discharge_pct"][i] / 100,
                 acceptance=dealt["acceptance_pct"][i] / 100,
                 fade=dealt["fade_pct"][i] / 100 / 1000,
+                hysteresis_v=hysteresis_v * dealt["hysteresis_pct"][i] / 100,
+                shift=dealt["curve_shift_pct"][i] / 100,
                 warmer_c=cells.gradient_c * i / max(pack.cells - 1, 1),
                 offset_v=random.uniform(-1, 1) * board.adc_offset_mv / 1000,
             )
@@ -164,7 +171,6 @@ class Scenario(Model):
         ]
         build = Build(
             Curve(pack, random, cells.mismatch),
-            usual_hysteresis_v(pack) if cells.hysteresis_mv is None else cells.hysteresis_mv / 1000,
             board.heating_c_per_w,
             cells.ambient_c,
             board.sense_wire_ohm,

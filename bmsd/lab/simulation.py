@@ -97,7 +97,7 @@ def simulate(
         measuring = False
         if run.controller:
             reading = meter.read(now_s, mask)
-            decision = run.controller.step(now_s, reading)
+            decision = run.controller.step(now_s, pumps.account(reading) if pumps else reading)
             mask, measuring = decision.mask, reading.distorted and not decision.mask
             if gated:
                 truth.gate_charger(decision.charge)

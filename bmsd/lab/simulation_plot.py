@@ -54,7 +54,7 @@ def draw(runs: Mapping[str, Run], ideal: Run, title: str) -> Figure:
     panels[1].annotate("balanced", (0.01, 0), xycoords="axes fraction", va="bottom", color="#2f6b3c", size=8)
     for axes in panels[1:]:
         axes.set_ylim(bottom=0)
-    left.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    left.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
 
     name, run = next(iter(runs.items()))
     soc_panel.plot(times(run), 100 * np.array([row.soc for row in run.rows]), color=_COLOURS[name], lw=0.4)

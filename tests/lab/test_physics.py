@@ -10,7 +10,7 @@ from bmsd.settings.chemistry import CHEMISTRIES
 from tests.support import pack
 
 CELL = Cell(capacity_ah=10, soc=0.5, resistance_ohm=0.02, bleed_ohm=68)
-BUILD = Build(Curve(pack(), Random(0)), hysteresis_v=0, board_c_per_w=20)
+BUILD = Build(Curve(pack(), Random(0)), board_c_per_w=20)
 
 
 def made(*cells, **build):
@@ -75,10 +75,15 @@ def test_resistance_shows_under_current_and_relaxes_after_it():
 
 
 def test_hysteresis_leaves_a_cell_higher_after_charge_than_after_discharge():
-    charged, discharged = made({"soc": 0.2}, hysteresis_v=0.01), made({"soc": 0.8}, hysteresis_v=0.01)
+    charged, discharged = (made({"soc": soc, "hysteresis_v": 0.01}) for soc in (0.2, 0.8))
     flow(charged, (3, 1), (0, 5))
     flow(discharged, (-3, 1), (0, 5))
     assert charged.voltages()[0] - discharged.voltages()[0] == pytest.approx(0.02, rel=0.01)
+
+
+def test_a_cells_own_curve_differs_in_the_middle_but_not_at_full():
+    truth = made({"shift": 0.01}, {"soc": 0.51}, {"soc": 1, "shift": 0.01}, {"soc": 1})
+    assert truth.voltages()[::2] == pytest.approx(truth.voltages()[1::2])
 
 
 def test_self_discharge_doubles_with_ten_degrees():

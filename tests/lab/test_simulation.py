@@ -158,7 +158,7 @@ def test_the_protector_cuts_off_at_the_first_full_cell_and_the_first_empty_one()
 
 @pytest.mark.parametrize("strategy", ["window", "step", "threshold", "pulse"])
 def test_the_notes_strategies_mend_a_charging_pack(strategy):
-    run = simulate(small((50, 35, 50, 50), phase=CHARGE, days=0.1), strategy)
+    run = simulate(small((50, 35, 50, 50), phase=CHARGE, days=0.15), strategy)
     assert run.truth.bled_ah[1] > 0.02
     assert sum(run.truth.bled_ah) == run.truth.bled_ah[1]
 
@@ -190,6 +190,12 @@ def test_pumps_move_charge_to_the_neighbours_and_lose_their_share(rule):
     assert last.imbalance < 0.025
     assert last.soc[3] > first.soc[3]
     assert sum(first.soc) - sum(last.soc) == pytest.approx(0.15 * sum(last.taken_ah))
+
+
+def test_pump_soc_counts_what_it_has_moved_and_stops():
+    run = simulate(small((30, 27, 30, 30), phase=[{"hours": 0.2}, *CHARGE], days=0.15), "pump-soc")
+    assert run.rows[-1].imbalance < 0.01
+    assert run.rows[-1].taken_ah[1] < 0.03
 
 
 def test_pump_ocv_is_misled_less_by_resistance_than_pump_voltage():
