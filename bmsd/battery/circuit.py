@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from itertools import pairwise
 
-from bmsd.settings.profile import Profile, interpolate
+from bmsd.settings.profile import Profile
 
 END_SOC = 0.12  # the rise of resistance towards empty or full falls by 1/e over this much
 PULSE_S = 10.0  # resistance is quoted for a 1C pulse of this length, half full, at 25 °C
@@ -14,11 +14,6 @@ COLDEST_C, HOTTEST_C = -30.0, 45.0  # Arrhenius's law is not followed further
 def coldness(temperature_c: float) -> float:
     """What an activation temperature is multiplied by, for the logarithm of a resistance against 25 °C."""
     return 1 / (min(max(temperature_c, COLDEST_C), HOTTEST_C) + 273.15) - 1 / 298.15
-
-
-def likely_branch(soc: float) -> float:
-    """Of a cell with no known past: one that is near full was charged to get there."""
-    return interpolate(soc, (0.05, 0.1, 0.9, 0.95), (-1, 0, 0, 1))
 
 
 class Curve:
@@ -42,46 +37,60 @@ class Response:
     """What the recent current does to a cell's voltage. All cells of a string share one."""
 
     def __init__(self, profile: Profile) -> None:
-        self._circuit = profile.circuit
-        self.rate = self.fast_rate = self.slow_rate = self.diffusion_rate = 0.0
-        self.branch = 0.0  # of hysteresis: -1 after a long discharge, 1 after a long charge
+        self._circuit = circuit = profile.circuit
         self.set_temperature(25.0)
-        self.advance(PULSE_S, 1.0, 1.0)
-        self.pulse_v_per_c = sum(self.overpotentials(0.5))
-        self.rate = self.fast_rate = self.slow_rate = self.diffusion_rate = self.branch = 0.0
+        self.rate = 1.0
+        self._fast_rate = -math.expm1(-PULSE_S / circuit.fast_s)
+        self._slow_rate = -math.expm1(-PULSE_S / circuit.slow_s)
+        self._diffusion_rate = 0.0
+        self.pulse_v_per_c = self.overpotential(0.5)
+        self.rate = self._fast_rate = self._slow_rate = self.age_s = 0.0
+        # Hysteresis is between these: -1 after a long discharge, 1 after a long charge.
+        self.branches = (-1.0, 1.0)
 
     def set_temperature(self, temperature_c: float) -> None:
-        circuit, cold = self._circuit, coldness(temperature_c)
+        circuit = self._circuit
+        self.coldness = cold = coldness(temperature_c)
         self._ohmic = circuit.ohmic_ohm_ah * math.exp(circuit.ohmic_k * cold)
         self._reaction = math.exp(circuit.reaction_k * cold)
         self._slow = circuit.slow_ohm_ah * math.exp(circuit.slow_k * cold)
-        self.diffusion_h = circuit.diffusion_h * math.exp(circuit.diffusion_k * cold)
-        self.lag_v_per_c = self._slow + circuit.fast_ohm_ah * self._reaction
+        self._diffusion_h = circuit.diffusion_h * math.exp(circuit.diffusion_k * cold)
 
     def advance(self, seconds: float, rate: float, mean_rate: float) -> None:
         """`rate` flows now, and `mean_rate` has flowed on average for `seconds`."""
         circuit, exp = self._circuit, math.exp
         self.rate = rate
-        self.fast_rate = rate + (self.fast_rate - rate) * exp(-seconds / circuit.fast_s)
-        self.slow_rate = mean_rate + (self.slow_rate - mean_rate) * exp(-seconds / circuit.slow_s)
-        self.diffusion_rate = mean_rate + (self.diffusion_rate - mean_rate) * exp(
+        self.age_s += seconds
+        self._fast_rate = rate + (self._fast_rate - rate) * exp(-seconds / circuit.fast_s)
+        self._slow_rate = mean_rate + (self._slow_rate - mean_rate) * exp(-seconds / circuit.slow_s)
+        self._diffusion_rate = mean_rate + (self._diffusion_rate - mean_rate) * exp(
             -seconds / circuit.diffusion_s
         )
         # Play rather than decay: a brief reversal, such as braking, is undone by as much discharge.
-        branch = self.branch + 2 * mean_rate * seconds / 3600 / circuit.hysteresis_soc
-        self.branch = 1.0 if branch > 1 else -1.0 if branch < -1 else branch
+        move = mean_rate * seconds / 1800 / circuit.hysteresis_soc
+        low, high = self.branches[0] + move, self.branches[1] + move
+        self.branches = (
+            -1.0 if low < -1 else 1.0 if low > 1 else low,
+            -1.0 if high < -1 else 1.0 if high > 1 else high,
+        )
 
     @property
     def lead(self) -> float:
         """The SOC at the particles' surface, which sets the voltage, less that of the whole."""
-        return self.diffusion_h * self.diffusion_rate
+        return self._diffusion_h * self._diffusion_rate
 
-    def overpotentials(self, soc: float) -> tuple[float, float]:
-        """In volts: what follows the current within seconds, and what lags by minutes."""
+    def left_over(self) -> tuple[float, float]:
+        """The overpotential and the lead that remain, if 1C flowed until the first sample."""
+        circuit, age_s = self._circuit, self.age_s
+        fast_v = circuit.fast_ohm_ah * self._reaction * math.exp(-age_s / circuit.fast_s)
+        slow_v = self._slow * math.exp(-age_s / circuit.slow_s)
+        return fast_v + slow_v, self._diffusion_h * math.exp(-age_s / circuit.diffusion_s)
+
+    def overpotential(self, soc: float) -> float:
         circuit = self._circuit
         inside = min(max(soc + self.lead, 0.0), 1.0)
         emptiness = 1 + circuit.near_empty * math.exp(-inside / END_SOC)
         ends = emptiness + circuit.near_full * math.exp((inside - 1) / END_SOC)
-        linear_v = circuit.reaction_ohm_ah * self.rate + circuit.fast_ohm_ah * self.fast_rate
+        linear_v = circuit.reaction_ohm_ah * self.rate + circuit.fast_ohm_ah * self._fast_rate
         reaction_v = circuit.reaction_v * math.asinh(linear_v * self._reaction * ends / circuit.reaction_v)
-        return self._ohmic * self.rate + reaction_v, self._slow * emptiness * self.slow_rate
+        return self._ohmic * self.rate + reaction_v + self._slow * emptiness * self._slow_rate

@@ -6,12 +6,11 @@ curve with plateaus, so there is a row of them, which merge as the voltages deci
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 from bmsd.settings.profile import Profile
 
-from .circuit import Curve
+from .circuit import Curve, Response
 from .gaussian import Gaussian
 
 # The states. The first four are remembered across a restart.
@@ -19,28 +18,30 @@ SOC = 0
 OFFSET = 1  # of the current sensor, in C
 GAIN = 2  # the rated capacity over the true one, less 1
 RESISTANCE = 3  # over the profile's, less 1
-LAG = 4  # the relative error of what lags behind the current
-LEVEL = 5  # the curve's error in volts; with hysteresis
-SKEW = 6  # the curve's error in SOC; it vanishes at full, which is defined by its voltage
-UNREST = 7  # volts left over from past current, which die away
+LEVEL = 4  # the curve's error in volts
+SKEW = 5  # the curve's error in SOC; it vanishes at full, which is defined by its voltage
+UNREST = 6  # volts of polarisation that the circuit misses, which die away
+PAST = 7  # the current before the first sample, in C. These two are dropped once they no longer show.
+BRANCH = 8  # of hysteresis at the first sample
 _KEPT = 4
+_LIMITS = ((SOC, -1.0, 2.0), (OFFSET, -0.2, 0.2), (GAIN, -0.5, 2.0), (RESISTANCE, -0.9, 9.0))
 
-OFFSET_SIGMA, OFFSET_H = 0.004, 2000.0  # and how long it takes to become another
-GAIN_SIGMA, GAIN_DRIFT = 0.04, 0.004  # a drift is a sigma for each capacity that passes
-RESISTANCE_SIGMA, RESISTANCE_DRIFT = 0.3, 0.15
-COUNT_DRIFT = 0.003
-LAG_SIGMA, LAG_SOC = 0.3, 0.3  # and the SOC over which it becomes another
-LEVEL_SIGMA_V, LEVEL_SOC = 0.005, 0.3
-SKEW_SOC = 0.6
-UNREST_SHARE, UNREST_S = 0.1, 600.0  # of the overpotential
-FIRST_UNREST = 0.5  # in C: the current that may have flowed just before the first sample
-NOISE_V, NOISE_SHARE = 0.003, 0.2
-OUTLIER = 3.0  # sigmas
+# A drift is a sigma for each capacity that passes; an _SOC or a time, how far a state takes to become another.
+OFFSET_SIGMA, OFFSET_H = 0.005, 2000.0
+GAIN_SIGMA, GAIN_DRIFT, COUNT_DRIFT = 0.04, 0.004, 0.003
+RESISTANCE_SIGMA, RESISTANCE_DRIFT = 0.2, 0.4
+LEVEL_V, LEVEL_SOC, SKEW_SOC = 0.003, 0.5, 2.5
+UNREST_V, UNREST_S = 0.001, 1500.0
+PAST_SIGMA, BRANCH_SIGMA, FIRST_UNREST_V = 0.35, 0.4, 0.004
+NOISE_V = 0.008
+LEVEL_SHARE, UNREST_SHARE, NOISE_SHARE = 0.05, 0.08, 0.4  # of the recent overpotential, on top of the above
+COLD_K = 1300.0  # the model's errors grow with cold: about twice at -25 °C
+OUTLIER = 2.0  # sigmas
+SURE_WAY = 0.005  # after this much SOC one way, the pack was probably going that way before
 
 SPACING, NARROW = 0.04, 0.02  # of the row of Gaussians; each one's sigma
-FULL_SHARE, FULL_SIGMA = 0.15, 0.004  # the chance that a pack is first met straight from its charger
-NEGLIGIBLE = 1e-4
-TEMPER = 0.7  # the evidence for one of the row is not quite as independent as the model says
+FULL_ODDS, FULL_SIGMA = 0.5, 0.004  # that a pack is first met straight from its charger
+NEGLIGIBLE, APART_S = 1e-4, 600.0  # a weight; how long the row is left unmerged
 
 
 def skewed(soc: float) -> float:
@@ -48,25 +49,26 @@ def skewed(soc: float) -> float:
     return min(max(3 * (1 - soc), 0.0) + 0.03, 1.0)
 
 
-@dataclass(frozen=True, slots=True)
-class Look:
-    """One cell's voltage, and what the circuit says of it."""
-
-    volts: float  # less hysteresis
-    above: float  # its SOC less the mean cell's
-    lead: float
-    fast_v: float
-    slow_v: float
-    load_v: float  # the size of the recent overpotential
-
-
 class Common:
-    def __init__(self, profile: Profile, curve: Curve) -> None:
-        self._curve, self._skew_sigma = curve, profile.curve_sigma_pct / 100
-        self._hysteresis_v = profile.hysteresis_v
-        self.best = Gaussian.around_zero((1, OFFSET_SIGMA, GAIN_SIGMA, RESISTANCE_SIGMA, LAG_SIGMA, 1, 1, 1))
+    def __init__(self, profile: Profile, curve: Curve, response: Response) -> None:
+        self._curve, self._response = curve, response
+        self._skew_sigma, self._hysteresis_v = profile.curve_sigma_pct / 100, profile.hysteresis_v
+        self.best = Gaussian.around_zero(
+            (
+                1,
+                OFFSET_SIGMA,
+                GAIN_SIGMA,
+                RESISTANCE_SIGMA,
+                LEVEL_V,
+                self._skew_sigma,
+                FIRST_UNREST_V,
+                PAST_SIGMA,
+                BRANCH_SIGMA,
+            )
+        )
         self._row, self._weights = [self.best], [1.0]  # `best` is their mixture
-        self._moved = self._hours = self._doubt = 0.0  # counted since the last look
+        self._moved = self._hours = self._doubt = 0.0  # counted since the last correction
+        self._since_first = 0.0  # and since the first sample
 
     @property
     def soc(self) -> float:
@@ -85,25 +87,19 @@ class Common:
         self._doubt += doubt
 
     def shift(self, soc: float) -> None:
-        for each in {id(each): each for each in (self.best, *self._row)}.values():
+        for each in self._row if len(self._row) == 1 else (self.best, *self._row):
             each.mean[SOC] += soc
 
-    def begin(self, soc: float, sigma: float, volts_per_c: float, *, maybe_full: bool = False) -> None:
-        """Start from this SOC, with the recent past unknown. What was learned of the pack stays."""
-        best = self.best
-        level_v = math.hypot(LEVEL_SIGMA_V, self._hysteresis_v)
-        for state, spread in ((LEVEL, level_v), (SKEW, self._skew_sigma)):
-            best.fade(state, 0, spread)
-        best.fade(UNREST, 0, FIRST_UNREST * volts_per_c)
+    def guess(self, soc: float, sigma: float) -> None:
+        """Before the first sample, when next to nothing is known."""
         self.place(soc, sigma)
         self._split()
-        if maybe_full:
-            full = best.copy()
-            full.fade(SOC, 0, FULL_SIGMA)
-            full.fade(UNREST, 0, NOISE_V)
-            full.mean[SOC] = 1.0
-            self._row.append(full)
-            self._weights.append(FULL_SHARE * sum(self._weights))
+        full = self.best.copy()
+        for state, value, spread in ((SOC, 1.0, FULL_SIGMA), (PAST, 0.0, 0.01), (BRANCH, 1.0, 0.2)):
+            full.fade(state, 0, spread)
+            full.mean[state] = value
+        self._row.append(full)
+        self._weights.append(FULL_ODDS * sum(self._weights))
 
     def place(self, soc: float, sigma: float) -> None:
         """The SOC is known by other means."""
@@ -132,70 +128,95 @@ class Common:
                 self._row[-1].impose((1.0,), step * SPACING - best.mean[SOC], NARROW**2)
                 self._weights.append(math.exp(-((away / sigma) ** 2) / 2))
 
-    def correct(self, look: Look) -> None:
+    def correct(self, volts: float, above: float, over_v: float, load_v: float) -> None:
+        """By one cell, whose SOC is `above` the mean one's. The overpotentials are the profile's."""
         if self._doubt > SPACING**2:
             self.widen(0.0)
-        self._predict(look.load_v)
-        evidence = [self._observe(each, look) for each in self._row]
+        self._predict(load_v)
+        response, (low, high) = self._response, self._response.branches
+        past = (
+            (*response.left_over(), self._hysteresis_v * (high - low) / 2)
+            if len(self.best.mean) > PAST
+            else None
+        )
+        volts -= self._hysteresis_v * (low + high) / 2
+        noise = NOISE_V**2 + (NOISE_SHARE * load_v) ** 2
+        evidence = [self._observe(each, volts, above, over_v, noise, past) for each in self._row]
         if len(evidence) > 1:
             most = max(evidence)
-            self._thin(
-                [w * math.exp(TEMPER * (e - most)) for w, e in zip(self._weights, evidence, strict=True)]
-            )
+            self._thin([w * math.exp(e - most) for w, e in zip(self._weights, evidence, strict=True)])
+        if past and max(past) < 0.0002:
+            for each in self._row:
+                each.keep(PAST)
         self.best = Gaussian.merged(self._weights, self._row) if len(self._row) > 1 else self._row[0]
 
     def _predict(self, load_v: float) -> None:
         moved, hours, exp = self._moved, self._hours, math.exp
+        self._since_first += moved - self.best.mean[OFFSET] * hours
         travel = abs(moved - self.best.mean[OFFSET] * hours)
+        cold = 1 + COLD_K * max(self._response.coldness, 0.0)
         fades = (
-            (LAG, exp(-travel / LAG_SOC), LAG_SIGMA),
-            (LEVEL, exp(-travel / LEVEL_SOC), math.hypot(LEVEL_SIGMA_V, self._hysteresis_v / 2)),
-            (SKEW, exp(-travel / SKEW_SOC), self._skew_sigma),
-            (UNREST, exp(-hours * 3600 / UNREST_S), UNREST_SHARE * load_v + 0.001),
+            (LEVEL, exp(-travel / LEVEL_SOC), LEVEL_V * cold + LEVEL_SHARE * load_v),
+            (SKEW, exp(-travel / SKEW_SOC), self._skew_sigma * cold),
+            (UNREST, exp(-hours * 3600 / UNREST_S), UNREST_V + UNREST_SHARE * load_v * cold),
         )
         for each in self._row:
             mean, cov = each.mean, each.cov
             mean[SOC] += (1 + mean[GAIN]) * moved - mean[OFFSET] * hours
-            spread, variance = each.along((1.0, -hours, moved))
-            spread[SOC] = variance + self._doubt + COUNT_DRIFT**2 * travel
-            cov[SOC] = spread
+            cov[SOC] = spread = [row[SOC] - hours * row[OFFSET] + moved * row[GAIN] for row in cov]
+            spread[SOC] += (
+                moved * spread[GAIN] - hours * spread[OFFSET] + self._doubt + COUNT_DRIFT**2 * travel
+            )
             for i, row in enumerate(cov):
                 row[SOC] = spread[i]
-            cov[OFFSET][OFFSET] += OFFSET_SIGMA**2 * hours / OFFSET_H
+            cov[OFFSET][OFFSET] += OFFSET_SIGMA**2 * min(hours / OFFSET_H, 1.0)
             cov[GAIN][GAIN] += GAIN_DRIFT**2 * travel
-            cov[RESISTANCE][RESISTANCE] += RESISTANCE_DRIFT**2 * travel
+            cov[RESISTANCE][RESISTANCE] += (RESISTANCE_DRIFT * cold) ** 2 * travel
             for state, kept, sigma in fades:
                 each.fade(state, kept, sigma)
         self._moved = self._hours = self._doubt = 0.0
 
-    def _observe(self, each: Gaussian, look: Look) -> float:
+    def _observe(
+        self,
+        each: Gaussian,
+        volts: float,
+        above: float,
+        over_v: float,
+        noise: float,
+        past: tuple[float, ...] | None,
+    ) -> float:
         """Returns the logarithm of the voltage's likelihood."""
-        soc, _, _, resistance, lag, level_v, skew, unrest_v = each.mean
-        ocv, cov, lead = self._curve.ocv, each.cov, look.lead
-        soc += look.above
+        mean, cov, ocv = each.mean, each.cov, self._curve.ocv
+        soc = mean[SOC] + above
         share = skewed(soc)
-        surface = soc + lead * (1 + lag) + skew * share
-        # The curve is taken as straight over as much of it as the surface may be on; its bend is noise.
+        surface = soc + self._response.lead + mean[SKEW] * share
         variance = cov[SOC][SOC] + share * (2 * cov[SOC][SKEW] + share * cov[SKEW][SKEW])
-        reach = math.sqrt(3 * abs(variance + lead * lead * cov[LAG][LAG])) + 0.001
+        volts -= over_v * (1 + mean[RESISTANCE]) + mean[LEVEL] + mean[UNREST]
+        past_v, past_lead, branch_v = past or (0.0, 0.0, 0.0)
+        if past:
+            surface += past_lead * mean[PAST]
+            variance += past_lead * (
+                2 * (cov[SOC][PAST] + share * cov[SKEW][PAST]) + past_lead * cov[PAST][PAST]
+            )
+            midway = min(
+                max((0.48 - abs(soc - self._since_first - 0.5)) / 0.05, 0.0), 1.0
+            )  # it began at no end
+            way = min(max(self._since_first / SURE_WAY, -1.0), 1.0)
+            volts -= past_v * mean[PAST] + branch_v * (mean[BRANCH] + midway * way)
+        # The curve is taken as straight over as much of it as the surface may be on; its bend is noise.
+        reach = math.sqrt(3 * abs(variance)) + 0.001
         below_v, middle_v, above_v = ocv(surface - reach), ocv(surface), ocv(surface + reach)
         slope, bend_v = (above_v - below_v) / (2 * reach), (above_v + below_v - 2 * middle_v) / 6
-        over_v = look.fast_v + look.slow_v
-        expected_v = middle_v + bend_v + over_v * (1 + resistance) + look.slow_v * lag + level_v + unrest_v
-        miss_v = look.volts - expected_v
-        spread, variance = each.along((slope, 0, 0, over_v, look.slow_v + slope * lead, 1, slope * share, 1))
-        variance += (
-            NOISE_V**2
-            + (NOISE_SHARE * look.fast_v) ** 2
-            + (NOISE_SHARE * look.load_v / 2) ** 2
-            + 2 * bend_v**2
+        spread, variance = each.along(
+            (slope, 0.0, 0.0, over_v, 1.0, slope * share, 1.0, past_v + slope * past_lead, branch_v)
         )
+        miss_v, variance = volts - middle_v - bend_v, variance + noise + 2 * bend_v * bend_v
         surprise = miss_v * miss_v / variance
         each.observe(spread, miss_v, variance * max(surprise / OUTLIER**2, 1.0))
         mean = each.mean
-        mean[GAIN] = min(max(mean[GAIN], -0.5), 2.0)
-        mean[RESISTANCE] = min(max(mean[RESISTANCE], -0.9), 9.0)
-        mean[SOC] = min(max(mean[SOC], -0.1), 1.1)
+        for state, least, most in _LIMITS:
+            if not least <= mean[state] <= most:
+                mean[state] = min(max(mean[state], least), most)
         return -(math.log(variance) + 9 * math.log1p(surprise / 8)) / 2  # Student's t
 
     def _thin(self, weights: list[float]) -> None:
@@ -206,7 +227,7 @@ class Common:
         for each, weight in ranked:
             if (weight := weight / total) < NEGLIGIBLE:
                 continue
-            last = self._row[-1] if self._row else None
+            last = self._row[-1] if self._row and self._response.age_s > APART_S else None
             if last and each.mean[SOC] - last.mean[SOC] < min(each.sigma(SOC), last.sigma(SOC)):
                 self._row[-1] = Gaussian.merged((self._weights[-1], weight), (last, each))
                 self._weights[-1] += weight
@@ -216,12 +237,11 @@ class Common:
 
     def dump(self) -> list[float]:
         now = self.best.copy()
-        now.mean[SOC] = self.soc
+        now.mean[SOC] = min(max(self.soc, -1.0), 2.0)
         now.cov[SOC][SOC] = max(self.sigma**2, now.cov[SOC][SOC])
         return now.dump(_KEPT)
 
     def restore(self, saved: Any) -> None:
         self.best.restore(saved, _KEPT)
-        soc, offset, gain, resistance = self.best.mean[:_KEPT]
-        if not (-1 <= soc <= 2 and abs(offset) < 1 and -0.5 <= gain <= 2 and resistance >= -0.9):
+        if not all(least <= self.best.mean[state] <= most for state, least, most in _LIMITS):
             raise ValueError("the saved state of the pack is impossible")

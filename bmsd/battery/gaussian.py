@@ -49,8 +49,12 @@ class Gaussian:
         own[i] += sigma * sigma * (1 - kept * kept)
         self.mean[i] *= kept
 
+    def keep(self, states: int) -> None:
+        """Forget the later states."""
+        self.mean, self.cov = self.mean[:states], [row[:states] for row in self.cov[:states]]
+
     def along(self, h: Sequence[float]) -> tuple[list[float], float]:
-        """Of the sum h · x: its covariance with each state, and its variance."""
+        """Of the sum h · x: its covariance with each state, and its variance. A short h ends in zeros."""
         spread = [sum(map(mul, row, h)) for row in self.cov]
         return spread, max(sum(map(mul, spread, h)), 1e-18)
 

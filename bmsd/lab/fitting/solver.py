@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
-from bmsd.battery.circuit import END_SOC, likely_branch
+from bmsd.battery.circuit import END_SOC
 from bmsd.settings.profile import Circuit
 
 Array = NDArray[np.float64]
@@ -76,7 +76,8 @@ def _lagged(run: Run, time_constant_s: float) -> Array:
 @lru_cache(maxsize=32)
 def _branch(run: Run, width: float) -> Array:
     moves = (2 * run.rate * run.step_s / 3600 / width).tolist()
-    start = likely_branch(float(run.soc[0]))
+    # A cell that starts near full was charged to get there.
+    start = float(np.interp(run.soc[0], [0.05, 0.1, 0.9, 0.95], [-1, 0, 0, 1]))
     return np.array(list(accumulate(moves, lambda h, move: min(max(h + move, -1.0), 1.0), initial=start))[1:])
 
 
