@@ -141,7 +141,9 @@ class Bq769x2(Driver):
             self._flags += (Flag("settings_differ", message),)
         if self._balances_itself() != self._autonomous:
             self._flags += (flags.NOT_AUTONOMOUS if self._autonomous else flags.AUTONOMOUS,)
-        self._details = {"sealed": not memory, "crc": link.crc, "fets_enabled": configure.fets_enabled(link)}
+        self._details = {"sealed": not memory, "crc": link.crc, "fets_enabled": None}
+        with contextlib.suppress(LinkError):  # nothing depends on it
+            self._details["fets_enabled"] = configure.fets_enabled(link)
         lease_s = layout.interval_s + ACT_S if layout.interval_s else None
         self.capabilities = replace(self.capabilities, lease_s=lease_s, checked_link=link.crc)
         if flags.why_stopped(link.read_word(Register.CONTROL_STATUS), status):
@@ -171,7 +173,7 @@ class Bq769x2(Driver):
         """POR stays set on a chip that was never configured, so two more signs are watched."""
         rose = 0 if self._status is None else status & ~self._status
         self._status = status
-        may_sleep_again = self._holds_awake and status & BatteryStatus.SLEEP_EN
+        may_sleep_again = self._holds_awake and rose & BatteryStatus.SLEEP_EN
         if timer_restarted or may_sleep_again or rose & (BatteryStatus.POR | BatteryStatus.WD):
             self._tell(flags.WATCHDOG_RESET if rose & BatteryStatus.WD else flags.RESET)
             self._learnt, self._holds_awake, self._held = False, False, None
@@ -179,16 +181,16 @@ class Bq769x2(Driver):
             self._switches.forget()
 
     def _forbid_sleep(self, status: int) -> None:
-        def attempt() -> None:
+        """TI does not say how soon SLEEP_EN follows. A chip that sleeps regardless shows the flag `sleep`."""
+        if not status & BatteryStatus.SLEEP_EN:
+            return
+        for _ in range(4):
             self._link.command(Subcommand.SLEEP_DISABLE)
-            if self._link.read_word(Register.BATTERY_STATUS) & BatteryStatus.SLEEP_EN:
-                raise LinkError(f"{self._link.where} does not take SLEEP_DISABLE")
-
-        if status & BatteryStatus.SLEEP_EN:
-            retry(attempt)
-            self._holds_awake = True
-            if status & BatteryStatus.SLEEP:
-                self._fresh_s = self.clock.now() + WAKING_S
+            if not (allowed := self._link.read_word(Register.BATTERY_STATUS) & BatteryStatus.SLEEP_EN):
+                break
+        self._holds_awake, self._status = True, (self._status or 0) & ~BatteryStatus.SLEEP_EN | allowed
+        if status & BatteryStatus.SLEEP:
+            self._fresh_s = self.clock.now() + WAKING_S
 
     def _allow_sleep(self) -> None:
         if self._holds_awake:
@@ -204,7 +206,7 @@ class Bq769x2(Driver):
         if not mask and not self._keep_awake:
             self._allow_sleep()
 
-    def _sample(self) -> tuple[tuple[int, ...], bytes]:
+    def _sample(self) -> tuple[tuple[int, ...], bytes | None]:
         """Four transfers. The chip prepares its charge count while the two blocks are read."""
         link = self._link
         retry(lambda: link.ask(Subcommand.DASTATUS6))
@@ -216,11 +218,13 @@ class Bq769x2(Driver):
             if status & BatteryStatus.CFGUPDATE:  # leaving it may allow SLEEP again, which is no reset
                 self._holds_awake = False
             raise DriverError(f"{link.where} {why}")
+        passed = None
         try:
             passed = link.answer(Subcommand.DASTATUS6, counter.SIZE)
         except LinkError:
-            passed = link.query(Subcommand.DASTATUS6, counter.SIZE)
-        self._notice_reset(status, self._counter.has_restarted(passed, self.clock.now()))
+            with contextlib.suppress(LinkError):  # the cells matter more than the count
+                passed = link.query(Subcommand.DASTATUS6, counter.SIZE)
+        self._notice_reset(status, bool(passed and self._counter.has_restarted(passed, self.clock.now())))
         return raw, passed
 
     def _read(self) -> Reading:
@@ -263,7 +267,7 @@ class Bq769x2(Driver):
             temperatures_c={name: celsius(raw[DIE + at]) for name, at in layout.sensors},
             stack_v=raw[STACK] * layout.volts_per_count if raw[STACK] < 0x7FFF else None,
             current_a=None if saturated else raw[CURRENT] * layout.amps_per_count,
-            charge_ah=self._counter.update(passed, now_s, layout.amps_per_count),
+            charge_ah=self._counter.update(passed, now_s, layout.amps_per_count) if passed else None,
             age_s=ASLEEP_AGE_S if asleep or now_s < self._fresh_s else AWAKE_AGE_S,
             bleeding=from_inputs(bits, layout.inputs),
             distorted=bool(bits or switches.asked or switches.leaving or (was_bleeding and not settled)),

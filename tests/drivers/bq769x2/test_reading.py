@@ -241,3 +241,41 @@ async def test_a_chip_that_is_opened_in_deepsleep_is_left_alone_until_it_wakes()
     assert rig.chip.sleep_allowed
     rig.chip.deepsleep = False
     assert (await rig.poll()).events == () and not rig.chip.sleep_allowed
+
+
+def replace_reply(chip, code, data):
+    reply = chip._reply
+    chip._reply = lambda asked: data if asked == code else reply(asked)
+
+
+async def test_a_counter_that_stands_still_is_neither_a_reset_nor_a_count():
+    rig = Rig()
+    replace_reply(rig.chip, 0x0076, bytes(32))
+    await rig.open()
+    rig.bench.current_a = 10
+    readings = [await rig.poll(30) for _ in range(3)]
+    assert [(each.events, each.charge_ah) for each in readings[1:]] == [((), None)] * 2
+    assert readings[-1].current_a == pytest.approx(10)
+
+
+@both_links
+@pytest.mark.parametrize(("code", "counts", "fets_enabled"), [(0x0076, False, False), (0x0057, True, None)])
+async def test_the_cells_are_read_although_a_lesser_query_goes_unanswered(crc, code, counts, fets_enabled):
+    rig = Rig(crc=crc)
+    replace_reply(rig.chip, code, None)
+    await rig.open()
+    reading = await rig.poll(bleed=0b1)
+    assert (reading.cells_v[2:], reading.bleeding) == (tuple(rig.bench.cells_v[2:]), 0b1)
+    assert (reading.charge_ah is not None, reading.details["fets_enabled"]) == (counts, fets_enabled)
+
+
+async def test_a_chip_that_is_slow_to_show_sleep_disable_is_opened_and_watched_for_resets():
+    rig = Rig()
+    act = rig.chip._act
+    rig.chip._act = lambda code: None if code == 0x009A else act(code)
+    await rig.open()
+    assert (await rig.poll(0.5)).events == ()
+    rig.chip.sleep_allowed = False
+    assert (await rig.poll()).events == ()
+    rig.chip.sleep_allowed = True  # the one sign of a reset that the timer and POR do not give
+    assert names((await rig.poll()).events) == ["chip_reset"]
