@@ -12,7 +12,6 @@ from .registers import (
     CELLBAL,
     FETS,
     GROUPS,
-    LIVE_RAW,
     MAP_SIZE,
     SHORTED,
     Ctrl1,
@@ -37,7 +36,7 @@ def probe(bus: I2CBus, clock: Clock | None = None) -> Finding | None:
 def _describe(link: Link) -> Finding:
     adc, registers = link.calibration(), link.read(Reg.SYS_STAT, MAP_SIZE)
     results, notes = Results.parse(registers), _notes(link, registers)
-    live = tuple(pin for pin, raw in enumerate(results.inputs, 1) if raw >= LIVE_RAW)
+    live = tuple(results.live)
     part = next(part for part, groups in GROUPS.items() if max(live, default=1) <= 5 * groups)
     cells = max(len(live), min(SHORTED[part]))
     settings: dict[str, object] = {"chip": part, "cells": cells, "address": link.address, "crc": link.crc}

@@ -15,6 +15,7 @@ from .registers import (
     Ctrl1,
     Reg,
     Results,
+    median_results,
 )
 
 ATTEMPTS = 12
@@ -68,17 +69,22 @@ class Link:
 
         A reply's CRC leaves out the register address, so it is valid for the wrong register too. With
         CRCs, one answer is enough if it shows `landmark` from PROTECT1 on, which proves where it began.
+        Results that never hold still are the median of the last three, if their control registers agree.
         """
-        last, seen, problem = b"", 0, None
+        replies, problem = list[bytes](), None
         for _ in range(ATTEMPTS):
             try:
                 data = self.read_once(register, size)
             except LinkError as error:
                 problem = error
                 continue
-            last, seen = data, seen + 1 if data == last else 1
-            if seen == times or (self.crc and landmark and data.startswith(landmark, Reg.PROTECT1)):
+            replies.append(data)
+            placed = self.crc and landmark and data.startswith(landmark, Reg.PROTECT1)
+            if placed or replies[-times:] == [data] * times:
                 return data
+        controls = [data[:CONTROL_SIZE] for data in replies[-3:]]
+        if size == MAP_SIZE and controls and controls == controls[:1] * 3:
+            return controls[0] + median_results(replies[-3:])
         raise problem or LinkError(f"replies from {self.name} keep changing. Check the wires and pull-ups.")
 
     def calibration(self) -> Calibration:
@@ -109,8 +115,8 @@ def _is_bq769x0(link: Link) -> bool:
     if marks[:2] == RESET_TRIPS or (marks[2] == CC_CFG_VALUE and marks[0] not in (0, CC_CFG_VALUE)):
         return True
     results = Results.parse(link.read(Reg.SYS_STAT, MAP_SIZE))
-    if not any(results.inputs):  # the converter has never run
+    if not any(results.inputs[:5]):  # the converter has never run
         return all(marks[:2])
     # Inputs 1 and 2 always carry a cell. Shorted inputs read a little above zero, and BAT may leave them out.
-    live = sum(raw for raw in results.inputs if raw >= LIVE_RAW)
+    live = sum(results.live.values())
     return min(results.inputs[:2]) >= LIVE_RAW and abs(results.bat - live) < 0.03 * live

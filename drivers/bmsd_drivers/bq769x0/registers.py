@@ -112,6 +112,17 @@ class Results:
         inputs, ts = [raw & 0x3FFF for raw in words[:15]], [raw & 0x3FFF for raw in words[16:19]]
         return cls(tuple(inputs), 4 * words[15], tuple(ts), words[19])
 
+    @property
+    def live(self) -> dict[int, int]:
+        """The counts of the inputs that carry a cell. Those that a smaller part lacks may read all ones."""
+        return {pin: raw for pin, raw in enumerate(self.inputs, 1) if LIVE_RAW <= raw < 0x3FFF}
+
+
+def median_results(three: Sequence[bytes]) -> bytes:
+    """The converters' registers out of three reads of the map, each word the middle one."""
+    words = zip(*(_RESULTS.unpack_from(each, Reg.VC1_HI) for each in three), strict=True)
+    return _RESULTS.pack(*(sorted(word)[1] for word in words))
+
 
 @dataclass(frozen=True, slots=True)
 class Calibration:

@@ -1,5 +1,7 @@
 import asyncio
+import itertools
 import math
+import struct
 import threading
 
 import pytest
@@ -174,3 +176,19 @@ async def test_a_noisy_link_returns_no_corrupt_value(crc):
         assert list(reading.temperatures_c.values()) == pytest.approx([25] * 6, abs=0.1)
         assert (reading.current_a, rig.fets, reading.flags) == (pytest.approx(3, abs=0.01), 3, ())
     assert "chip_reset" not in rig.events
+
+
+@pytest.mark.parametrize("crc", [False, True])
+async def test_results_that_move_between_any_two_reads_are_still_read(crc):
+    rig, jitter = Rig(chip={"crc": crc}), itertools.cycle((-1, 0, 1))
+    transfer = rig.chip.transfer
+
+    def restless(address, write, read):
+        if read > 40:
+            struct.pack_into(">h", rig.chip.registers, 0x32, next(jitter))
+        return transfer(address, write, read)
+
+    rig.chip.transfer = restless
+    reading = await rig.start()
+    assert reading.cells_v == pytest.approx(rig.bench.cells_v, abs=0.0003)
+    assert reading.current_a == pytest.approx(0, abs=0.01)

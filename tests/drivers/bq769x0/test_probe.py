@@ -74,3 +74,13 @@ async def test_a_link_said_to_have_crc_is_not_used_without():
     with pytest.raises(DriverError, match="failed its CRC"):
         await rig.driver.open()
     assert rig.bus.written == []
+
+
+def test_registers_that_a_small_part_lacks_may_read_as_ones():
+    rig = Rig("bq76920", (1, 2, 3, 5))
+    rig.chip.registers[4], rig.chip.registers[9] = 0x10, 0xB0  # known by its cells alone
+    rig.clock.sleep(3)
+    assert rig.chip.bleeding == 0  # brings its results up to date
+    rig.chip.registers[0x16:0x2A] = b"\xff" * 20
+    settings = probe(rig.bus).settings
+    assert (settings["chip"], settings["cells"]) == ("bq76920", 4)
