@@ -2,8 +2,10 @@
 
 import contextlib
 import errno
+import fcntl
 import os
 import select
+import struct
 import termios
 import time
 from collections.abc import Iterator
@@ -15,6 +17,8 @@ from ..errors import BusyError, DriverError
 
 LOW_BITS = 9  # a zero byte holds the line low for its start bit and eight data bits
 _ADAPTER_LAG_S = 0.002  # some USB adapters say that they have drained before the last bit has left
+_BAUD_TOLERANCE = 0.015  # what the chips allow
+_TCGETS2, _TERMIOS2 = 0x802C542A, struct.Struct("40xI")  # the last field is c_ospeed
 _WHY_NOT_OPEN = {
     errno.ENOENT: "it does not exist. Is the adapter plugged in? `ls /dev/serial/by-id` lists them",
     errno.EACCES: "permission denied. Join the group that owns it: `sudo usermod -aG dialout $USER`",
@@ -83,9 +87,16 @@ class SerialPort:
             raise DriverError(f"{self.name} has gone ({error}). Was the adapter unplugged?") from error
 
     def set_baud(self, baud: int) -> None:
-        if baud != self._baud and not self._switch(baud):
+        if not (self._switch(baud) and self._runs_at(baud)):
             raise DriverError(f"{self.name} cannot run at {baud} baud. Use another port or adapter.")
         self._baud = baud
+
+    def _runs_at(self, baud: int) -> bool:
+        """For a rate that an adapter lacks, Linux reports no error and takes the nearest."""
+        with self._port() as port, contextlib.suppress(OSError):
+            (taken,) = _TERMIOS2.unpack(fcntl.ioctl(port.fileno(), _TCGETS2, bytes(_TERMIOS2.size)))
+            return bool(not taken or abs(taken - baud) <= _BAUD_TOLERANCE * baud)
+        return True  # it does not tell
 
     def _switch(self, baud: int) -> bool:
         with self._port() as port:
@@ -98,7 +109,7 @@ class SerialPort:
             return True
 
     def pulse(self, low_s: float) -> None:
-        """Send a zero byte at the rate that makes it this long. A port without that rate sends nothing.
+        """Send a zero byte at the rate that makes it this long. A port that refuses the rate sends nothing.
 
         A break would do, but the kernel times it so loosely that a wake could become a shutdown.
         """

@@ -2,6 +2,7 @@ import fcntl
 import os
 import struct
 import termios
+from contextlib import nullcontext
 
 import pytest
 import serial
@@ -64,3 +65,20 @@ def test_what_cannot_be_opened_is_explained(tmp_path):
     for name, why in (("gone", "by-id"), ("file", "not a serial port"), (".", "directory")):
         with pytest.raises(DriverError, match=why):
             SerialPort(str(tmp_path / name)).open()
+
+
+@pytest.mark.parametrize(("nearest", "refused"), [(921_600, True), (993_000, False)])
+def test_an_adapter_that_silently_takes_another_rate_is_named_as_the_cause(
+    pty, monkeypatch, nearest, refused
+):
+    """Linux reports no error for a rate that an adapter lacks: a CP2102 runs 1 Mbaud at 921,600."""
+    port, configure = pty[2], serial.Serial._reconfigure_port
+
+    def rounded(self, force_update=False):
+        self._baudrate = nearest
+        configure(self, force_update)
+
+    monkeypatch.setattr(serial.Serial, "_reconfigure_port", rounded)
+    with pytest.raises(DriverError, match="cannot run at 1000000 baud") if refused else nullcontext():
+        port.set_baud(1_000_000)
+    assert baud_of(pty[1]) == nearest
