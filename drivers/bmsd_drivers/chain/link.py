@@ -8,6 +8,7 @@ from .frames import MAX_WRITE, REPLY_OVERHEAD, Group, Replies, Target, read_fram
 
 ATTEMPTS = 6
 PATIENCE_S = 0.06  # of silence before a read is sent again; each attempt waits this much longer
+BYTE_BITS = 10
 COMM_CLEAR_BITS = 18  # 15 to 20 bit times
 
 
@@ -20,6 +21,7 @@ class Link:
         self.retries = 0
         self.heard = False  # a good reply has come since this was last cleared
         self._writable = writable
+        self._queued = 0  # bytes written since the last listen, which may not have left yet
 
     @property
     def addresses(self) -> range:
@@ -46,7 +48,11 @@ class Link:
                 raise ValueError(f"writing {byte:#04x} to register {address:#06x} is not allowed")
         to = self.everyone if target is None else target
         for at in range(0, len(data), MAX_WRITE):
-            self.uart.write(write_frame(to, register + at, data[at : at + MAX_WRITE]))
+            self._send(write_frame(to, register + at, data[at : at + MAX_WRITE]))
+
+    def _send(self, frame: bytes) -> None:
+        self.uart.write(frame)
+        self._queued += len(frame)
 
     def read(
         self, register: int, size: int = 1, attempts: int = ATTEMPTS, only: int | None = None
@@ -57,7 +63,7 @@ class Link:
         command, replies = read_frame(target, register, size), Replies(addresses, register, size)
         self.uart.discard()
         for attempt in range(1, attempts + 1):
-            self.uart.write(command)
+            self._send(command)
             self._listen(replies, len(addresses), size, PATIENCE_S * attempt)
             if len(replies.data) == len(addresses):
                 return [replies.data[address] for address in addresses]
@@ -71,6 +77,7 @@ class Link:
     def _listen(self, replies: Replies, frames: int, size: int, patience_s: float) -> None:
         """Until all are in and the line is free again, or it falls silent, or it only babbles."""
         due, got = frames * (size + REPLY_OVERHEAD), 0
+        patience_s, self._queued = patience_s + self._queued * BYTE_BITS / self.baud, 0
         while (got < due or len(replies.data) < frames) and got < 2 * due + 4096:
             if not (data := self.uart.read(patience_s)):
                 break
@@ -80,7 +87,7 @@ class Link:
 
     def dummy_read(self, register: int) -> None:
         """Tunes the chain's clocks for the way down. An answer may or may not come."""
-        self.uart.write(read_frame(self.everyone, register, 1))
+        self._send(read_frame(self.everyone, register, 1))
         self._listen(Replies(self.addresses, register, 1), self.devices, 1, PATIENCE_S / 3)
 
     def store(self, register: int, values: int | bytes | Sequence[bytes], was: bytes | None = None) -> None:
