@@ -125,10 +125,11 @@ class Bq79606Chain(Chain):
 
     def start_adc(self) -> None:
         link, board = self.link, self.board
-        link.store(Register.CELL_ADC_CONF2, 0)  # a running ADC ignores changes; this and GO stop it
+        # A running ADC ignores every change but that of CELL_CONT; clearing it, and GO, stop it.
+        link.store(Register.CELL_ADC_CONF2, r.EVERY_5_MS)
         self._go(Control2.CELL_ADC_GO)
         link.store(Register.CELL_ADC_CTRL, [bytes([(1 << count) - 1]) for count in board.cells])
-        link.store(Register.CELL_ADC_CONF2, r.CELL_CONT_5_MS)
+        link.store(Register.CELL_ADC_CONF2, r.CELL_CONT | r.EVERY_5_MS)
         if any(board.gpios):
             masks = [mask_of(wired) for wired in board.gpios]
             link.store(Register.GPIO_ADC_CONF, [bytes([mask]) for mask in masks])  # in volts, as TSREF is

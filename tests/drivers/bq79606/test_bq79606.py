@@ -166,3 +166,20 @@ async def test_a_comparator_tripped_by_a_closed_switch_is_not_reported_then_or_a
     readings += await rig.poll(0, 10)
     assert not any(reading.flags for reading in readings)
     assert rig.monitors[0].registers[0x291] == 0
+
+
+async def test_a_running_adc_is_stopped_without_changing_its_interval():
+    """SLUSDQ4 8.3.4.2.1: while it runs, changes to its settings are ignored, but for CELL_CONT."""
+    rig = await Rig(chip="bq79606", cells=6).opened()
+    device = rig.monitors[0]
+    store = device.store
+
+    def locked(register, value, now_s):
+        if register == 0x025 and device._continuous:
+            value = value & 0x08 | device.registers[0x025] & 0x07
+        store(register, value, now_s)
+
+    device.store = locked
+    await rig.driver.close()
+    await rig.driver.open()  # without a wake line, nothing has reset it
+    assert (await rig.driver.read()).cells_v == pytest.approx(rig.bench.cells_v, abs=2e-4)
