@@ -110,13 +110,12 @@ def _imbalance(run: Run) -> str:
 def experiments() -> Iterator[tuple[str, str, str]]:
     """The scenario, what was published, and what we get on seed 0."""
     run = simulate(load_scenario("slva155-bench"), "window")
-    spread_mv = {cycle: 1000 * row.spread_v for cycle, row in _after_charges(run).items() if cycle}
-    under = next((f"after {cycle} cycles" for cycle, mv in spread_mv.items() if mv < 40), "never")
+    rested = _after_charges(run)
+    spreads = ", ".join(f"{1000 * rested[cycle].spread_v:.0f}" for cycle in (6, 12, 18, 24))
     yield (
         "`slva155-bench`",
         "65-85 mV at first; under 40 mV after about 18 cycles, then flat",
-        f"{1000 * run.rows[0].spread_v:.0f} mV at first; under 40 mV {under}; "
-        f"{spread_mv[max(spread_mv)]:.0f} mV after {max(spread_mv)}",
+        f"{1000 * run.rows[0].spread_v:.0f} mV at first; {spreads} mV after 6, 12, 18 and 24 cycles",
     )
 
     scenario = load_scenario("slva155-low-threshold")

@@ -58,7 +58,8 @@ class Pumps:
         if not surplus_ah:
             return []
         mean_ah = sum(surplus_ah) / len(surplus_ah)
-        least_ah = max(DEAD_BAND_SHARE * self._pack.capacity_ah, sum(sigma_ah) / len(sigma_ah))
+        # Half a sigma will do: unlike a bleed, a move that was wrong can be undone.
+        least_ah = max(DEAD_BAND_SHARE * self._pack.capacity_ah, sum(sigma_ah) / len(sigma_ah) / 2)
         crossing = accumulate(each - mean_ah for each in surplus_ah[:-1])
         return [charge * (abs(charge) > least_ah) for charge in crossing]
 

@@ -62,7 +62,7 @@ class StepSettings(Model):
     )
     hysteresis_mv: float = Field(
         200,
-        ge=10,
+        ge=20,
         le=500,
         description="A cell at `alarms.cell_max_v` bleeds down by this, or to `full_v` if that is higher.",
     )
@@ -112,7 +112,7 @@ def check_strategies(pack: "Pack") -> None:
     for key, volts, low, high in (
         ("window.threshold_v", rules.window.threshold_v, floor_v, pack.limits.cell_full_v),
         ("step.start_v", rules.step.start_v, floor_v, rules.step.last_v(pack)),
-        ("step.full_v", rules.step.full_v, pack.volts.knee_v, max_v),
+        ("step.full_v", rules.step.full_v, pack.volts.knee_v, round(max_v - 0.02, 4)),
         ("threshold.halt_v", rules.threshold.halt_v, pack.volts.start_voltage_v, max_v),
         ("pulse.halt_v", rules.pulse.halt_v, pack.limits.cell_full_v, max_v),
     ):

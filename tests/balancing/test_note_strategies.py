@@ -77,8 +77,8 @@ def test_step_bleeds_every_cell_above_full_charge_voltage():
 @pytest.mark.parametrize(("keys", "stop_v"), [({}, 4.15), ({"hysteresis_mv": 50}, 4.20)])
 def test_step_bleeds_an_over_voltage_cell_at_rest_to_the_first_of_its_two_ends(keys, stop_v):
     step = Rig("step", **keys)
-    assert step(4.1, 4.24, 4.1, amps=0) == []
-    assert step(4.1, 4.25, 4.2, amps=0) == [2]
+    assert step(4.1, 4.239, 4.1, amps=0) == []
+    assert step(4.1, 4.24, 4.2, amps=0) == [2]
     assert step(4.1, stop_v + 0.001, 4.2, amps=-5) == []
     assert step(4.1, stop_v + 0.001, 4.2, amps=0) == [2]
     assert step(4.1, stop_v - 0.001, 4.2, amps=0) == []
@@ -191,7 +191,7 @@ def test_a_gated_strategy_is_refused_without_a_gate(name):
         ({"pulse": {"halt_v": 3.5}}, "Choose 3.55 to 3.65"),
         ({"window": {"threshold_v": 3.9}}, "Choose 3.1 to 3.55"),
         ({"step": {"start_v": 3.8}}, "Choose 3.1 to 3.55"),
-        ({"step": {"full_v": 4.15}}, "Choose 3.38 to 3.65"),
+        ({"step": {"full_v": 4.15}}, "Choose 3.38 to 3.63"),
         ({"strategy": "threshold", "threshold": {"recovery_mv": 300}}, "hardly falls"),
         ({"pulse": {"shortest_s": 200}}, "longest_s"),
     ],

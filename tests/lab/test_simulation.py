@@ -193,9 +193,10 @@ def test_pumps_move_charge_to_the_neighbours_and_lose_their_share(rule):
 
 
 def test_pump_soc_counts_what_it_has_moved_and_stops():
-    run = simulate(small((30, 27, 30, 30), phase=[{"hours": 0.2}, *CHARGE], days=0.15), "pump-soc")
+    exact = {"board": {"adc_offset_mv": 0}, "cells": {"hysteresis_mv": 0}}
+    run = simulate(small((30, 27, 30, 30), phase=[{"hours": 0.2}, *CHARGE], days=0.15, **exact), "pump-soc")
     assert run.rows[-1].imbalance < 0.01
-    assert run.rows[-1].taken_ah[1] < 0.03
+    assert sum(run.rows[-1].taken_ah) < 0.035  # levelling takes 22.5 mAh from cell 2 and 7.5 from cell 3
 
 
 def test_pump_ocv_is_misled_less_by_resistance_than_pump_voltage():

@@ -13,12 +13,16 @@ from ..reasons import Reason
 from .base import Plan, Strategy
 from .levels import bleed, is_charging, is_discharging, latch
 
+# A protector that trips at `cell_max_v` takes the voltage down before a poll can see it there.
+OVER_MARGIN_V = 0.01
+
 
 class Step(Strategy):
     def __init__(self, pack: Pack) -> None:
         super().__init__(pack)
         rules = pack.balancing.step
         self._ladder, self._full_v = rules.ladder(pack), rules.last_v(pack)
+        self._over_v = round(pack.alarms.cell_max_v - OVER_MARGIN_V, 6)
         self._recovered_v = max(self._full_v, pack.alarms.cell_max_v - rules.hysteresis_mv / 1000)
         self._low_v = self._ladder.start_v
         self._over = [False] * pack.cells
@@ -26,7 +30,7 @@ class Step(Strategy):
 
     def plan(self, sample: Sample, estimate: Estimate) -> Plan:
         if not sample.distorted:
-            self._over = latch(self._over, sample.cells_v, self.pack.alarms.cell_max_v, self._recovered_v)
+            self._over = latch(self._over, sample.cells_v, self._over_v, self._recovered_v)
         if any(self._over) and not is_discharging(sample, self.pack):
             self._plan = bleed(self._over, "over-voltage", Reason.NOT_CHARGING)
         elif not is_charging(sample, self.pack):
