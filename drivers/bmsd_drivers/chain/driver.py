@@ -41,7 +41,7 @@ class ChainDriver(Driver):
         self._inputs: dict[int, int] = {}  # the lease: a mask of inputs, for each device that bleeds
         self._lease_ends_s = self._faults_due_s = 0.0
         self._unconfirmed: tuple[Flag, ...] = ()
-        self._events: tuple[Flag, ...] = ()
+        self._events: dict[str, Flag] = {}  # kept until a reading carries them
 
     def _open(self) -> None:
         chain = self._chain
@@ -52,6 +52,8 @@ class ChainDriver(Driver):
         chain.stop()
         chain.start_adc()
         self._unconfirmed = tuple(Flag("comparators_off", message) for message in chain.protect())
+        # Only the wake after a thermal shutdown shows it, so it is taken before the faults are cleared.
+        self._events |= {f.name: f for f in flags_of(chain.faults(), (), ()) if f.name == "thermal_shutdown"}
         for _ in range(ATTEMPTS):  # a healthy start leaves faults behind, the reset among them
             chain.clear_faults()
             if not any(faults.was_reset for faults in chain.faults()):
@@ -59,7 +61,7 @@ class ChainDriver(Driver):
         else:
             raise LinkError(f"the chain on {self._bus.name} keeps resetting. Check its supply.")
         if self._lost:
-            self._events = (Flag("chip_reset", f"The chain was set up again: {self._lost}."),)
+            self._events["chip_reset"] = Flag("chip_reset", f"The chain was set up again: {self._lost}.")
         self._ready, self._lost, self._faults_due_s = True, None, -math.inf
 
     def _close(self) -> None:
@@ -107,8 +109,8 @@ class ChainDriver(Driver):
         )
 
     def _take_events(self) -> tuple[Flag, ...]:
-        events, self._events = self._events, ()
-        return events
+        events, self._events = self._events, {}
+        return tuple(events.values())
 
     def _pause(self) -> bool:
         """False when some device bleeds on regardless."""

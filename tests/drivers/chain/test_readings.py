@@ -160,3 +160,20 @@ async def test_a_bleeding_sample_takes_at_most_one_and_a_half_times_its_two_fram
     before = rig.bus.wire_bytes
     await rig.poll(0b1001, 12)
     assert (rig.bus.wire_bytes - before) / 12 <= 1.5 * (6 + devices * (32 + 6) + 6 + devices * (2 + 6))
+
+
+async def test_a_thermal_shutdown_is_reported_although_only_the_next_wake_shows_it(rig):
+    device = rig.monitors[1]
+    register, bit = (0x201, 0x08) if rig.settings.chip == "bq79606" else (0x536, 0x02)
+    wake = device.wake
+
+    def remembering(*when):
+        wake(*when)
+        device.registers[register] |= bit
+
+    await rig.driver.read()
+    device.wake = remembering
+    device.shut_down()
+    first, second = await rig.poll(0, 2)
+    assert (names(first.events), second.events, second.flags) == (["thermal_shutdown", "chip_reset"], (), ())
+    assert first.events[0].message.startswith("device 2: the die overheated")
