@@ -77,8 +77,8 @@ class Controller:
 
         balance = self.balancer.decide(time_s, checked, seen, known, self.can)
         events += self._follow_pause(balance.hold)
-        raised = (*checked.doubts, *flags, *self.health.warnings, *self.balancer.flags)
-        events += self._alarms.update(time_s, reading, seen, raised)
+        raised = (*flags, *self.health.warnings, *self.balancer.flags)
+        events += self._alarms.update(time_s, checked, seen, raised)
         limits = self._limiter.update(
             time_s, checked.cells_v, seen, checked.doubts + (reading.flags if reading else ())
         )
@@ -172,8 +172,12 @@ class Controller:
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """Take back a `dump`, before the first step. Raises one of NONSENSE if it is not one."""
-        self.counters.totals = Totals(**{name: float(value) for name, value in saved["totals"].items()})
-        self.estimator.restore(saved["estimator"])
-        self.health.restore(saved["health"])
-        self._saved = saved
+        """Take back a `dump`. If it is not one, raise one of NONSENSE and change nothing.
+
+        It may come late, from a slow disk, so pauses, alarms and commands are left as they are.
+        """
+        totals = Totals(**{name: float(value) for name, value in saved["totals"].items()})
+        estimator, health = Estimator(self.pack), Health(self.pack)
+        estimator.restore(saved["estimator"])
+        health.restore(saved["health"])
+        self.counters.totals, self.estimator, self.health, self._saved = totals, estimator, health, saved

@@ -38,8 +38,10 @@ def sim_pack(**keys):
     return pack_settings(table | keys)
 
 
-def reading(cells_v, current_a=0.0, cell_c=25.0, die_c=30.0, **rest):
-    return Reading(tuple(cells_v), {"die": die_c, "ts1": cell_c}, current_a=current_a, **rest)
+def reading(cells_v, current_a=0.0, cell_c=25.0, die_c=30.0, others_c=(), **rest):
+    return Reading(
+        tuple(cells_v), {"die": die_c, "ts1": cell_c, **dict(others_c)}, current_a=current_a, **rest
+    )
 
 
 def write_config(folder, port, pack="", mqtt="", top="", name="shed"):

@@ -77,6 +77,29 @@ def test_a_lost_reading_does_not_end_a_thermal_pause():
     assert rig.run(cells_v=HIGH, cell_c=47).state == "paused"
 
 
+def test_the_hot_sensor_dropping_out_does_not_end_a_thermal_pause():
+    rig = Rig(HIGH)
+    rig.run(cell_c=51, others_c={"ts3": 30})
+    rig.run(cell_c=None)
+    assert rig.run(cell_c=49).state == "paused"
+
+
+def test_a_state_that_is_loaded_late_leaves_a_pause_in_force():
+    rig = Rig(HIGH)
+    rig.run(10)
+    saved = rig.controller.dump()
+    rig.run(cell_c=51)
+    rig.controller.restore(saved)
+    assert rig.run(cell_c=49).state == "paused"
+
+
+def test_the_chip_s_charge_count_is_used_although_the_current_is_sampled_between_pulses():
+    rig = Rig(HIGH)
+    for second in range(101):
+        rig.run(charge_ah=-second / 1000)
+    assert rig.controller.counters.totals.discharged_ah == pytest.approx(0.1)
+
+
 def test_time_left_survives_a_pause():
     rig = Rig(HIGH, balancing={"strategy": "off"})
     rig.run()

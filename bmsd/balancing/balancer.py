@@ -61,7 +61,7 @@ class Balancer:
         self._mask = 0
         self._emptiest = -1  # all of them, until a clean reading tells
         self._clean_v: Sequence[float] = [0.0] * pack.cells
-        self._hold: Hold | None = Hold(Reason.NO_DATA, "there is no reading yet")
+        self.hold: Hold | None = Hold(Reason.NO_DATA, "there is no reading yet")
         self._plan: Plan | None = None
         self._wanted = 0
         bleed_a = pack.limits.cell_full_v / pack.balancing.bleed_resistance_ohm
@@ -76,8 +76,8 @@ class Balancer:
         for cell in manual.left_s:
             if not 1 <= cell <= self.pack.cells:
                 return f"there is no cell {cell}; the pack has {self.pack.cells}"
-        if self._hold:
-            return self._hold.message
+        if self.hold:
+            return self.hold.message
         if lowest := mask_of(manual.left_s) & _lowest(self._clean_v):
             return f"the emptiest cell is never bled, and that is {_named(lowest)}"
         self.manual, self._emptiest = manual, _lowest(self._clean_v)
@@ -105,7 +105,7 @@ class Balancer:
             seen, checked.doubts, flags, heat, can.lease_s, self._emptiest, confirmed | self._mask
         )
         on_request = Hold(Reason.PAUSED, "paused on request") if self.paused else None
-        hold = self._hold = objection(now, rules) or on_request
+        hold = self.hold = objection(now, rules) or on_request
         if self.strategy_name in HOST_IDLE and not self.manual:
             self._mask, self.flags = 0, ()
             return self._watch(reading, confirmed)

@@ -17,7 +17,8 @@ class Board:
         rules = pack.balancing
         most = rules.max_cells
         if rules.max_power_w is not None:
-            most = min(most, int(rules.max_power_w * rules.bleed_resistance_ohm / highest_v**2))
+            fit = int(rules.max_power_w * rules.bleed_resistance_ohm / highest_v**2)
+            most = min(most, max(fit, 1))  # an over-voltage cell may still be bled
         return cls(most, 2 if rules.external_fets else 1)
 
     def allows(self, mask: int) -> bool:

@@ -8,6 +8,9 @@ from bmsd.settings.pack import Pack
 from bmsd_drivers import Flag, Reading
 
 from .extremes import Extremes
+from .plausibility import Checked
+
+FORGETTING = 0.1  # a condition that is there for more than this share of the time raises its alarm in the end
 
 Level = Literal["warning", "critical"]
 EventKind = Literal["alarm_raised", "alarm_cleared", "paused", "resumed", "link", "chip", "notice"]
@@ -82,19 +85,22 @@ class Alarms:
         self._pack = pack
         self._thresholds = _thresholds(pack)
         self._standing: dict[str, Alarm] = {}
-        self._since_s: dict[str, float] = {}  # when each condition began to disagree with its alarm
+        self._waited_s: dict[str, float] = {}  # how long each condition has disagreed with its alarm
+        self._last_s = 0.0
         self._from_chip: set[str] = set()
+        self._from_reading: set[str] = set()
         self.active: tuple[Alarm, ...] = ()
 
-    def update(
-        self, time_s: float, reading: Reading | None, seen: Extremes, flags: Iterable[Flag]
-    ) -> list[Event]:
+    def update(self, time_s: float, checked: Checked, seen: Extremes, flags: Iterable[Flag]) -> list[Event]:
         """The chip's own flags raise at once; the rest waits for the delay. Unknown changes nothing."""
-        now = {flag.name: _alarm(flag) for flag in flags}
+        reading, step_s, self._last_s = checked.reading, time_s - self._last_s, time_s
+        now = {
+            flag.name: _alarm(flag) for flag in (*checked.doubts, *flags, *(reading.flags if reading else ()))
+        }
         if reading:
-            now.update((flag.name, _alarm(flag)) for flag in reading.flags)
             self._from_chip = {flag.name for flag in reading.flags}
-        unknown = set() if reading else set(self._from_chip)
+            self._from_reading = self._from_chip.union(flag.name for flag in checked.doubts)
+        unknown = set() if reading else set(self._from_reading)
         for threshold, value in zip(self._thresholds, self._values(reading, seen), strict=True):
             name = threshold.name
             if value is None:
@@ -102,7 +108,7 @@ class Alarms:
             elif level := threshold.level(value, self._standing.get(name)):
                 cell = reading.cells_v.index(value) + 1 if reading and value in reading.cells_v else 0
                 now[name] = Alarm(name, level, threshold.template.format(cell=cell, value=value))
-        return self._follow(time_s, now, unknown) if now or self._standing or self._since_s else []
+        return self._follow(step_s, now, unknown) if now or self._standing or self._waited_s else []
 
     def _values(self, reading: Reading | None, seen: Extremes) -> tuple[float | None, ...]:
         low, high, amps = seen.lowest_v, seen.highest_v, reading.current_a if reading else None
@@ -121,19 +127,19 @@ class Alarms:
             None if amps is None else -amps,
         )
 
-    def _follow(self, time_s: float, now: dict[str, Alarm], unknown: set[str]) -> list[Event]:
-        events = []
-        # A lost reading must not restart a delay, or a noisy link would mute every alarm.
-        since_s = self._since_s
-        self._since_s = {name: began_s for name, began_s in since_s.items() if name in unknown}
-        for name in sorted((self._standing.keys() | now.keys()) - unknown):
-            old, new = self._standing.get(name), now.get(name)
+    def _follow(self, step_s: float, now: dict[str, Alarm], unknown: set[str]) -> list[Event]:
+        events, delay_s = [], self._pack.alarms.delay_s
+        for name in sorted((self._standing.keys() | now.keys() | self._waited_s.keys()) - unknown):
+            old, new, waited_s = self._standing.get(name), now.get(name), self._waited_s.pop(name, None)
+            if not (old or new):  # a loose wire comes and goes, so its time is forgotten only slowly
+                if waited_s is not None and waited_s > FORGETTING * (step_s - delay_s):
+                    self._waited_s[name] = waited_s - FORGETTING * step_s
+                continue
+            waited_s = 0.0 if waited_s is None else waited_s + step_s
             if old and new and old.level == new.level:
                 self._standing[name] = new
-                continue
-            began_s = since_s.get(name, time_s)
-            if time_s - began_s < self._pack.alarms.delay_s and not (new and name in self._from_chip):
-                self._since_s[name] = began_s
+            elif waited_s < delay_s and not (new and name in self._from_chip):
+                self._waited_s[name] = waited_s
             elif new:
                 self._standing[name] = new
                 events.append(Event("alarm_raised", name, new.level, new.message))

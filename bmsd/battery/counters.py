@@ -31,7 +31,7 @@ class Counters:
         hours = (time_s - last[0]) / 3600
         counted = reading.charge_ah is not None and last[1] is not None
         ah = (reading.charge_ah or 0) - (last[1] or 0) if counted else reading.current_a * hours
-        if abs(reading.current_a) > self._dead_band_a:
+        if abs(ah) > self._dead_band_a * hours:
             into, out, old = max(ah, 0), max(-ah, 0), self.totals
             self.totals = Totals(
                 old.charged_ah + into,

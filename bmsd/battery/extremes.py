@@ -14,6 +14,7 @@ class Extremes:
     hottest_c: float | None = None
     mean_c: float | None = None
     board_c: float | None = None  # the hottest die or FET
+    every_sensor: bool = False  # none of the thermometers is missing from these
 
     @classmethod
     def of(cls, reading: Reading | None, cells_v: tuple[float, ...] | None) -> "Extremes":
@@ -29,4 +30,5 @@ class Extremes:
             max(cells) if cells else None,
             sum(cells) / len(cells) if cells else None,
             max(board) if board else None,
+            reading is not None and len(cells) + len(board) == len(reading.temperatures_c),
         )

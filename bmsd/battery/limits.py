@@ -25,17 +25,18 @@ class Limits:
 class Limiter:
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
+        self._volts = pack.limits.cell_full_v * pack.cells
         self._last: tuple[float, float, float] | None = None  # time, and the share of each current
 
     def update(
         self, time_s: float, cells_v: tuple[float, ...] | None, seen: Extremes, flags: Iterable[Flag]
     ) -> Limits:
         limits = self._pack.limits
-        volts = limits.cell_full_v * self._pack.cells
         charge = discharge = 0.0
         if cells_v and seen.lowest_v is not None and seen.highest_v is not None:
             # Where the pack will be when its highest cell is full, but never so low as to discharge it.
-            volts = min(volts, sum(cells_v) + max(0, limits.cell_full_v - seen.highest_v) * len(cells_v))
+            room_v = max(0, limits.cell_full_v - seen.highest_v)
+            self._volts = min(limits.cell_full_v * len(cells_v), sum(cells_v) + room_v * len(cells_v))
             deep = (seen.lowest_v - self._pack.alarms.cell_min_v) / TAPER_EMPTY_V
             charge = min((limits.cell_full_v - seen.highest_v) / TAPER_FULL_V, max(TRICKLE, deep))
             charge *= deep > -2  # half a volt under its minimum, a cell is not safe to charge again
@@ -51,7 +52,7 @@ class Limiter:
             charge, discharge = min(charge, self._last[1] + climb), min(discharge, self._last[2] + climb)
         charge, discharge = max(0.0, charge), max(0.0, discharge)
         self._last = time_s, charge, discharge
-        return Limits(volts, charge * limits.charge_current_a, discharge * limits.discharge_current_a)
+        return Limits(self._volts, charge * limits.charge_current_a, discharge * limits.discharge_current_a)
 
 
 def _by_temperature(seen: Extremes, min_c: float, max_c: float) -> float:

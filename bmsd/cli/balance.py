@@ -1,6 +1,5 @@
 import asyncio
 import re
-import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from bmsd.balancing.manual import Manual
 from bmsd.controller import Decision
 from bmsd.daemon import log
 from bmsd.daemon.loop import PackLoop
+from bmsd.daemon.supervisor import on_stop_signals
 from bmsd.errors import InputError, RunError
 from bmsd.settings.config import load_config
 from bmsd.settings.pack import MAX_CELLS, PackSettings
@@ -59,13 +59,17 @@ async def _next(loop: PackLoop) -> Decision:
 
 
 async def _start(loop: PackLoop, manual: Manual) -> Decision:
-    """Wait for a reading that bleeding does not distort, and put the request to the balancer."""
-    decision, deadline_s = await loop.poll(), loop.clock.now() + PATIENCE_S
+    """Wait for a clean reading and for slow sensors, and put the request to the balancer."""
+    balancer, decision, deadline_s = (
+        loop.controller.balancer,
+        await loop.poll(),
+        loop.clock.now() + PATIENCE_S,
+    )
     while (
-        not decision.estimate or (decision.reading and decision.reading.distorted)
+        balancer.hold or (decision.reading and decision.reading.distorted)
     ) and loop.clock.now() < deadline_s:
         decision = await _next(loop)
-    if why := loop.controller.balancer.start(manual):
+    if why := balancer.start(manual):
         raise RunError(f"{loop.pack.name}: {why}")
     return decision
 
@@ -122,8 +126,7 @@ async def _balance(
 ) -> None:
     loop, manual, task = PackLoop(pack), Manual(cells, seconds, stop_v), asyncio.current_task()
     assert task
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    on_stop_signals(task.cancel)
     try:
         await (_hand_over(loop, manual, stop_v) if unattended else _attend(loop, manual, seconds, stop_v))
     except asyncio.CancelledError:

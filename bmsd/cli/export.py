@@ -1,11 +1,10 @@
 import contextlib
-import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
-from bmsd.daemon.database import FILE_NAME, Database
+from bmsd.daemon.database import FILE_NAME, UNREADABLE, Database
 from bmsd.errors import InputError
 from bmsd.settings.config import load_config
 from bmsd.settings.pack import PackSettings
@@ -56,5 +55,5 @@ def command(config_path: Path, pack_name: str | None, days: float | None, output
         with contextlib.closing(Database(config.state_dir, read_only=True)) as db, replacing(output) as file:
             for line in _lines(db, pack, interval_s, last):
                 file.write(",".join("" if value is None else str(value) for value in line).encode() + b"\n")
-    except sqlite3.Error as error:
+    except UNREADABLE as error:
         raise InputError(f"{path}: cannot be read: {error}") from None

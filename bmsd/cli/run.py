@@ -1,4 +1,6 @@
 import asyncio
+import os
+import threading
 from pathlib import Path
 
 import click
@@ -27,4 +29,9 @@ def command(
     """Run the daemon."""
     config = checked_config(config_path)
     log.configure(log_format, log_level)
-    asyncio.run(Daemon(config, dry_run, heartbeat).run())
+    # All is stopped and saved by then, and a hung name look-up must not hold up the exit.
+    impatience = threading.Timer(2, os._exit, [0])
+    with asyncio.Runner() as runner:
+        runner.run(Daemon(config, dry_run, heartbeat).run())
+        impatience.start()
+    impatience.cancel()

@@ -45,12 +45,18 @@ class Row:
     cells_v: tuple[float, ...]  # empty when they were not known
 
 
+UNREADABLE = (sqlite3.Error, UnicodeDecodeError, TypeError)  # what reading a damaged file may raise
+
+
 class NewerFormatError(sqlite3.Error):
     pass
 
 
-def is_damage(error: sqlite3.Error) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+def is_damage(error: Exception) -> bool:
+    """SQLite has no checksums, so damage to its schema shows as text that is not text, or a missing name."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    damaged = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT)
+    return code in damaged or isinstance(error, UnicodeDecodeError)
 
 
 def set_aside(state_dir: Path) -> Path:
@@ -70,6 +76,7 @@ class Database:
         self._db = sqlite3.connect(
             f"{path.as_uri()}?{mode if read_only else ''}", uri=True, check_same_thread=False
         )
+        self._db.text_factory = lambda data: data.decode(errors="replace")
         try:
             self._db.execute("PRAGMA cache_size = -256")
             version = self._db.execute("PRAGMA user_version").fetchone()[0]
@@ -81,7 +88,7 @@ class Database:
                 self._db.execute("PRAGMA synchronous = FULL")
                 if version == 0:
                     self._db.executescript(_SCHEMA)
-        except sqlite3.Error:
+        except Exception:
             self.close()
             raise
 
@@ -93,7 +100,7 @@ class Database:
         found: dict[str, Any] = {}
         for layout, text in self._db.execute("SELECT layout, json FROM state WHERE pack = ?", (pack,)):
             found[layout] = None
-            with contextlib.suppress(ValueError, RecursionError):
+            with contextlib.suppress(ValueError, TypeError, RecursionError):
                 found[layout] = json.loads(text)
         return found
 

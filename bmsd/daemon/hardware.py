@@ -61,13 +61,13 @@ class Hardware:
         return events
 
     async def read(self) -> Reading | None:
-        """None when there is no reading, and `problem` says why. Raises only if the chip was never ours."""
+        """None when there is no reading, and `problem` says why. Raises if the chip is taken at the start."""
         try:
             if not self._is_open and not await self._open():
                 return None
             reading = await self.driver.read()
         except DriverError as error:
-            if isinstance(error, BusyError) and not self._ever_open:
+            if isinstance(error, BusyError) and not (self._ever_open or self._lost):
                 raise BusyError(f"{self._pack.name}: {error}") from None
             self._read_failures += 1
             await self._fail(error)
@@ -101,13 +101,16 @@ class Hardware:
             self._hwmon.stop()
         if self._gpio:
             self._gpio.close()
-        if self._is_open:
-            self._is_open = False
-            try:
-                if self._fet_gate:
-                    await self.driver.gate_charger(True)
-            finally:
-                await self.driver.close()
+        if not self._is_open:
+            if not (self._ever_open and self.driver.capabilities.can_bleed):
+                return
+            await self.driver.open()  # the chip was lost, perhaps mid-bleed, and may be back
+        self._is_open = False
+        try:
+            if self._fet_gate:
+                await self.driver.gate_charger(True)
+        finally:
+            await self.driver.close()
 
     async def _open(self) -> bool:
         now_s = self.driver.clock.now()

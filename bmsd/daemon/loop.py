@@ -4,12 +4,11 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import structlog
 
 from bmsd.battery.alarms import Event
-from bmsd.controller import NONSENSE, Controller, Decision
+from bmsd.controller import Controller, Decision
 from bmsd.settings.pack import PackSettings
 from bmsd_drivers import BusyError, Driver, DriverError, Flag
 
@@ -23,8 +22,7 @@ class PackLoop:
         self.pack = pack
         self.hardware = Hardware(pack, driver, dry_run)
         self.clock = self.hardware.driver.clock
-        self._dry_run = dry_run
-        self.controller = self._new_controller()
+        self.controller = Controller(pack, self.hardware.can, dry_run=dry_run)
         self.listener: Callable[[Decision, list[Event]], None] = lambda decision, events: (
             None
         )  # must not block
@@ -38,18 +36,6 @@ class PackLoop:
         """A loop that waits for an absent chip turns; one that is stuck or keeps crashing does not."""
         longest_s = self.pack.poll_interval_s + 4 * self.hardware.driver.timeout_s
         return time.monotonic() - self._turned_s < longest_s
-
-    def _new_controller(self) -> Controller:
-        return Controller(self.pack, self.hardware.can, dry_run=self._dry_run)
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        controller = self._new_controller()
-        try:
-            controller.restore(saved)
-        except NONSENSE as error:
-            self._log.warning("the saved state makes no sense, and is not used", error=repr(error))
-        else:
-            self.controller = controller
 
     async def poll(self) -> Decision:
         hardware = self.hardware

@@ -1,20 +1,18 @@
 """One pack's control loop, joined to everything that listens to it."""
 
 import asyncio
-import contextlib
-import fcntl
 from typing import Any
 
 import structlog
 
 from bmsd.battery.alarms import Event
-from bmsd.controller import Decision
+from bmsd.controller import NONSENSE, Decision
 from bmsd.settings.config import Config
 from bmsd.settings.pack import PackSettings
 from bmsd.telemetry.commands import obey
 from bmsd.telemetry.feed import Feed
 from bmsd.telemetry.mqtt import Publisher
-from bmsd_drivers import BusyError, Driver
+from bmsd_drivers import Driver
 
 from .history import Downsampler
 from .loop import PackLoop
@@ -40,8 +38,7 @@ class PackService:
             config.mqtt, self.feed, lambda payload: obey(payload, pack, loop.controller, loop.clock.now())
         )
         self._store, self._log = store, structlog.get_logger(pack=pack.name)
-        self._lock_path = config.state_dir / f"{pack.name}.lock"
-        self._downsampler = Downsampler(config.store.history_interval_s)
+        self._downsampler = Downsampler(max(config.store.history_interval_s, pack.poll_interval_s))
         self._loaded = False
         self._logged: str | None = None
         loop.listener = self._report
@@ -53,36 +50,29 @@ class PackService:
 
     async def run(self) -> None:
         """Until cancelled. The mask is cleared first, and `offline` is said last."""
-        with contextlib.ExitStack() as stack:
-            self._lock(stack)
-            loading = asyncio.create_task(self.load())
-            stack.callback(loading.cancel)
-            await asyncio.wait([loading], timeout=LOAD_PATIENCE_S)
-            publishing = asyncio.create_task(self.publisher.run())
-            try:
-                await self.loop.run()
-            finally:
-                publishing.cancel()
-                await asyncio.wait([publishing])
-
-    def _lock(self, stack: contextlib.ExitStack) -> None:
-        """The bus locks the chip; this keeps a second process from the pack's saved state."""
+        loading = asyncio.create_task(self.load())
+        tasks = [loading]
         try:
-            self._lock_path.parent.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context(self._lock_path.open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise BusyError(
-                f"{self.pack.name} is in use by another bmsd, which holds {self._lock_path}"
-            ) from None
-        except OSError:
-            pass  # the store will raise the alarm
+            await asyncio.wait(tasks, timeout=LOAD_PATIENCE_S)
+            if loading.done():
+                loading.result()
+            tasks.append(asyncio.create_task(self.publisher.run()))
+            await self.loop.run()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
 
     async def load(self) -> None:
+        await self._store.lock(self.pack.name)
         while (found := await self._store.load(self.pack)) is None:
             await asyncio.sleep(LOAD_RETRY_S)
         saved, events = found
         if saved is not None:
-            self.loop.restore(saved)
+            try:
+                self.loop.controller.restore(saved)
+            except NONSENSE as error:
+                self._log.warning("the saved state makes no sense, and is not used", error=repr(error))
         self.feed.events = (*events, *self.feed.events)
         self._loaded = True
 

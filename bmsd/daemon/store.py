@@ -1,9 +1,9 @@
 """Memory across restarts. Writes are gathered here and made seldom, on a thread: SD cards wear, and stall."""
 
 import contextlib
+import fcntl
 import json
 import math
-import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -15,10 +15,10 @@ from bmsd.settings.config import StoreSettings
 from bmsd.settings.pack import PackSettings
 from bmsd.telemetry.feed import RECENT_EVENTS
 from bmsd.telemetry.payloads import EventPayload
-from bmsd_drivers import DriverError, Flag
+from bmsd_drivers import BusyError, DriverError, Flag
 from bmsd_drivers.worker import Worker
 
-from .database import FILE_NAME, Database, Row, is_damage, set_aside
+from .database import FILE_NAME, UNREADABLE, Database, Row, is_damage, set_aside
 
 T = TypeVar("T")
 FLUSH_S = 240.0  # with the write itself, under the five minutes that a power cut may cost
@@ -38,6 +38,7 @@ class Store:
         self._dir, self._settings = state_dir, settings
         self._worker, self._log = Worker(str(state_dir)), structlog.get_logger()
         self._db: Database | None = None
+        self._locks = contextlib.ExitStack()
         self._rows: deque[tuple[str, Row]] = deque(maxlen=MAX_PENDING)
         self._events: deque[tuple[str, EventPayload]] = deque(maxlen=MAX_PENDING)
 
@@ -45,6 +46,21 @@ class Store:
         if row:
             self._rows.append((pack, row))
         self._events.extend((pack, event) for event in events)
+
+    async def lock(self, pack: str) -> None:
+        """The bus locks the chip; this keeps a second process from the pack's saved state."""
+        path = self._dir / f"{pack}.lock"
+
+        def take() -> None:
+            self._dir.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(self._locks.enter_context(path.open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+        try:
+            await self._worker.run(take, TIMEOUT_S)
+        except BlockingIOError:
+            raise BusyError(f"{pack} is in use by another bmsd, which holds {path}") from None
+        except (OSError, DriverError):
+            pass  # loading will raise the alarm
 
     async def load(self, pack: PackSettings) -> tuple[dict[str, Any] | None, list[EventPayload]] | None:
         """The pack's saved state, if there is one, and its latest events. None if the file cannot be read."""
@@ -75,7 +91,7 @@ class Store:
         pending = [row for name, row in self._rows.copy() if name == pack][-wanted:]
         stored: list[Row] = []
         with (
-            contextlib.suppress(sqlite3.Error, OSError),
+            contextlib.suppress(*UNREADABLE, OSError),
             contextlib.closing(Database(self._dir, read_only=True)) as db,
         ):
             stored = list(db.history(pack, wanted - len(pending), every))
@@ -85,11 +101,12 @@ class Store:
         with contextlib.suppress(DriverError):
             await self._worker.run(self._disconnect, 2)
         self._worker.stop()
+        self._locks.close()
 
     async def _attempt(self, work: Callable[[Database], T]) -> T | None:
         try:
             result = await self._worker.run(lambda: self._with_database(work), TIMEOUT_S)
-        except (sqlite3.Error, OSError, DriverError) as error:
+        except Exception as error:  # whatever ails the store, it must not end control
             why = "the disk does not answer" if isinstance(error, DriverError) else error
             self.flags = (Flag("store", f"cannot use {self._dir / FILE_NAME}: {why}. Balancing goes on."),)
             self._log.warning(self.flags[0].message)
@@ -103,7 +120,7 @@ class Store:
                 self._dir.mkdir(parents=True, exist_ok=True)
                 self._db = Database(self._dir)
             return work(self._db)
-        except sqlite3.Error as error:
+        except Exception as error:
             self._disconnect()
             if not (is_damage(error) and may_start_over):
                 raise

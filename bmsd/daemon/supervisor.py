@@ -4,12 +4,15 @@ import asyncio
 import contextlib
 import signal
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import structlog
 
 from bmsd.settings.config import Config
+from bmsd_drivers import DriverError
+from bmsd_drivers.worker import Worker
 
 from . import systemd
 from .service import PackService
@@ -18,6 +21,12 @@ from .store import FLUSH_S, Store
 BEAT_S = 5.0
 FIRST_FLUSH_S = 5.0  # so that a disk that cannot be written is known at once
 LAST_FLUSH_S = 5.0
+
+
+def on_stop_signals(callback: Callable[[], object]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+            asyncio.get_running_loop().add_signal_handler(number, callback)
 
 
 class Daemon:
@@ -30,8 +39,7 @@ class Daemon:
     async def run(self) -> None:
         """Until SIGTERM or SIGINT. Raises BusyError if another process has one of the chips."""
         loop, log = asyncio.get_running_loop(), structlog.get_logger()
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            loop.add_signal_handler(number, self.stopping.set)
+        on_stop_signals(self.stopping.set)
         loop.set_exception_handler(_log_stray)
         with self._web():
             jobs = [*(pack.run() for pack in self.packs), self._keep_saving(), self._keep_beating()]
@@ -72,13 +80,16 @@ class Daemon:
 
     async def _keep_beating(self) -> None:
         interval_s = min(BEAT_S, systemd.watchdog_interval_s() or BEAT_S)
+        disk = Worker("heartbeat")
         await asyncio.sleep(min(interval_s, 1))
         while True:
+            for pack in self.packs:
+                pack.publisher.check_freshness()
             turning = all(pack.loop.is_turning for pack in self.packs)
             systemd.notify(f"STATUS={self.status()}", *["WATCHDOG=1"] * turning)
             if self._heartbeat and turning and all(pack.feed.online for pack in self.packs):
-                with contextlib.suppress(OSError):  # it then grows old, which is the signal
-                    await asyncio.to_thread(self._heartbeat.touch)
+                with contextlib.suppress(OSError, DriverError):  # it then grows old, which is the signal
+                    await disk.run(self._heartbeat.touch, interval_s / 2)
             await asyncio.sleep(interval_s)
 
     def status(self) -> str:

@@ -1,5 +1,6 @@
 """[[pack]]: first what the controller needs to know of any pack, then how a real one is reached."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -89,10 +90,10 @@ class Pack(Model):
             raise refuse(
                 "balancing.floor_v", f"must not be above start_voltage_v ({balancing.start_voltage_v:g})"
             )
-        one_cell_w = limits.cell_full_v**2 / balancing.bleed_resistance_ohm
+        one_cell_w = math.ceil(1000 * limits.cell_full_v**2 / balancing.bleed_resistance_ohm) / 1000
         if balancing.max_power_w is not None and balancing.max_power_w < one_cell_w:
             raise refuse(
-                "balancing.max_power_w", f"is less than one full cell makes. Raise it to {one_cell_w:.2f}."
+                "balancing.max_power_w", f"is less than one full cell makes. Raise it to {one_cell_w:g}."
             )
         check_strategies(self)
         return self

@@ -46,9 +46,13 @@ async def stay_connected(
             ) as client:
                 await session(client)
             return
-        except* (aiomqtt.MqttError, InputError, OSError) as errors:
-            host, port = settings.address
-            on_trouble(f"no connection to the broker at {host}:{port}: {errors.exceptions[0]}")
+        except* Exception as errors:
+            (host, port), error = settings.address, errors.exceptions[0]
+            # The text of an unforeseen error might quote the password.
+            why = (
+                error if isinstance(error, aiomqtt.MqttError | InputError | OSError) else type(error).__name__
+            )
+            on_trouble(f"no connection to the broker at {host}:{port}: {why}")
         if (task := asyncio.current_task()) and task.cancelling():  # the client's exit swallowed it
             raise asyncio.CancelledError
         if loop.time() - began_s > 2 * LAST_RETRY_S:

@@ -67,6 +67,11 @@ class Publisher:
             self._state_due, self._next_state_s = True, now_s + self._settings.publish_interval_s - slack_s
             self._wake.set()
 
+    def check_freshness(self) -> None:
+        """For when no state comes to say that readings have stopped."""
+        if self._feed.online != self._said_online:
+            self._wake.set()
+
     async def run(self) -> None:
         """Publish until cancelled, then say `offline`: a clean disconnect does not send the will."""
         will = aiomqtt.Will(f"{self._base}/availability", "offline", qos=1, retain=True)
@@ -119,9 +124,10 @@ class Publisher:
             self._said_online, self._state_due = None, True
             self._repeat_state_s = time.monotonic() + LISTENING_S  # a state is not retained
         online = self._feed.online and not self._closing
-        if self._state_due and (state := self._feed.state):
+        if self._state_due and self._feed.reporting and (state := self._feed.state):
             self._state_due = False
-            await client.publish(f"{self._base}/state", to_json(state, inf_nan_mode="null"))
+            # No timeout, which would cost a task and a timer a sample: the keepalive ends a stuck link.
+            await client.publish(f"{self._base}/state", to_json(state, inf_nan_mode="null"), timeout=math.inf)
             for topic, value in plain_topics(state) if self._settings.plain_topics else ():
                 await client.publish(f"{self._base}/{topic}", value)
         if online != self._said_online:

@@ -41,17 +41,31 @@ def test_an_alarm_clears_only_past_its_hysteresis_and_each_change_is_one_event()
     assert [kind for kind, _ in rig.events] == ["alarm_raised", "alarm_raised", "alarm_cleared"]
 
 
-def test_a_brief_excursion_raises_nothing_however_often_it_comes():
+def test_brief_excursions_far_apart_raise_nothing():
     rig = Rig([3.7, 3.7])
     for _ in range(10):
         rig.run(4, current_a=-30)
-        rig.run(current_a=0)
+        rig.run(40, current_a=0)
     assert rig.events == []
+
+
+def test_a_fault_that_comes_and_goes_raises_one_alarm_which_stands():
+    rig = Rig([3.7, 3.7])
+    for _ in range(50):
+        rig.run(cell_c=None)
+        rig.run(3, cell_c=25)
+    assert rig.events == [("alarm_raised", "temperature_sensor")]
+
+
+def test_losing_the_link_does_not_clear_a_sensor_s_alarm():
+    rig = Rig([3.7, 3.7])
+    rig.run(10, cell_c=None)
+    assert set(rig.alarms(60, cells_v=None)) == {"temperature_sensor", "link"}
 
 
 def test_a_noisy_link_neither_mutes_nor_clears_an_alarm():
     rig = Rig([4.2, 4.3])
-    for _ in range(4):
+    for _ in range(6):
         rig.run(cells_v=[4.2, 4.3])
         rig.run(cells_v=None)
     assert rig.alarms(60) == {"cell_overvoltage": "critical", "link": "critical"}

@@ -47,3 +47,8 @@ def test_a_limit_falls_at_once_and_climbs_back_smoothly():
 def test_the_charge_voltage_stops_where_the_highest_cell_is_full():
     assert Rig([4.1, 4.1]).run().limits.charge_voltage_v == pytest.approx(8.4)
     assert Rig([4.0, 4.1]).run().limits.charge_voltage_v == pytest.approx(8.3)
+
+
+def test_the_charge_voltage_does_not_rise_on_doubt():
+    rig = Rig([4.0, 4.1])
+    assert rig.run().limits.charge_voltage_v == rig.run(cells_v=None).limits.charge_voltage_v

@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from bmsd.lab.broker import Broker
 from tests.support import PATIENCE_S, bmsd_process, write_config
 from tests.telemetry.running import is_bleeding
@@ -97,3 +99,12 @@ def test_without_a_broker_it_waits_and_exits_cleanly_never_logging_the_password_
 
 def test_the_version_is_printed():
     assert bmsd("--version").stdout.startswith("bmsd, version 0.")
+
+
+@pytest.mark.slow
+def test_a_disk_that_hangs_holds_up_neither_control_nor_the_exit(tmp_path, broker, subscriber):
+    (tmp_path / "state").mkdir()
+    os.mkfifo(tmp_path / "state" / "shed.lock")
+    with bmsd_process("run", "-c", write_config(tmp_path, broker.port, "sim_speed = 100")) as daemon:
+        assert subscriber.wait(STATE, is_bleeding)["balancing"]["state"] == "active"
+        terminate(daemon)

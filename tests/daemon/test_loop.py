@@ -7,8 +7,9 @@ import structlog
 from bmsd.daemon import log
 from bmsd.daemon import loop as loop_module
 from bmsd.daemon.loop import PackLoop
-from bmsd_drivers import VirtualClock
+from bmsd_drivers import BusyError, VirtualClock
 from bmsd_drivers.bench import Bench
+from tests.boards import Board
 from tests.support import eventually, sim_pack
 
 
@@ -111,3 +112,32 @@ def test_a_repeating_warning_is_logged_once_and_then_counted(monkeypatch):
         except structlog.DropEvent:
             continue
     assert [entry.get("repeats") for entry in passed] == [None, 299]
+
+
+async def test_the_exit_clears_an_untimed_chip_that_was_lost_mid_bleed_and_is_back():
+    board = Board("bq76940")
+    loop = PackLoop(board.pack, board.driver)
+    for second in range(40):
+        board.bus.faults.silent = second >= 10
+        await loop.poll()
+        board.clock.sleep(1)
+    board.bus.faults.silent = False
+    assert board.bus.chip.bleeding
+    await loop.hardware.close()
+    assert board.bus.chip.bleeding == 0
+
+
+async def test_a_chip_that_is_taken_is_refused_at_the_start_and_waited_for_later():
+    def taken(address):
+        raise BusyError("in use")
+
+    loop, _, bus = make_loop()
+    bus.open = taken
+    with pytest.raises(BusyError, match="shed: in use"):
+        await loop.poll()
+    loop, _, bus = make_loop()
+    bus.faults.silent = True
+    await loop.poll()
+    bus.open = taken
+    loop.clock.sleep(10)
+    assert (await loop.poll()).summary == "in use"

@@ -1,4 +1,5 @@
 import asyncio
+import random
 import sqlite3
 import threading
 import time
@@ -143,3 +144,20 @@ async def test_a_file_of_format_1_opens_whole(tmp_path, reopen):
     assert controller.health.cells[2].bled_mah > 0
     assert events[0]["name"] == "too_hot"
     assert store.history("shed", 1)[0].cells_v == (3.9, 3.91, 3.96, 3.9)
+
+
+async def test_after_any_one_damaged_byte_the_store_opens_and_saves_again(tmp_path, reopen):
+    first = reopen()
+    first.add("shed", row(1), [EVENT])
+    await first.flush({KEY: {"a": "text"}})
+    await first.close()
+    whole = (tmp_path / FILE_NAME).read_bytes()
+    for at in random.Random(0).sample([at for at, byte in enumerate(whole) if byte and at >= 100], 40):
+        (tmp_path / FILE_NAME).write_bytes(whole[:at] + bytes([whole[at] ^ 0x80]) + whole[at + 1 :])
+        store = reopen()
+        assert await store.load(PACK)
+        store.history("shed", 1)
+        store.add("shed", row(2), [EVENT])
+        await store.flush({KEY: {"a": 2}})
+        assert (await store.load(PACK))[0] == {"a": 2}
+        await store.close()
