@@ -12,7 +12,7 @@ test: $(VENV)/.test
 
 .PHONY: test-service test-home-assistant schema
 test-service: $(VENV)/.test  ## as root: the installer and unit on a booted Debian, and the image
-	$(BIN)/pytest -v -rP --show-capture=stdout -m slow tests/service
+	$(BIN)/pytest -v -m slow tests/service
 
 HA_VENV ?= .venv-home-assistant
 HA_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/python) python3.13)

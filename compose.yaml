@@ -3,7 +3,6 @@
 services:
   bmsd:
     build: .
-    image: bmsd
     restart: unless-stopped
     stop_grace_period: 30s
     network_mode: host

@@ -77,7 +77,8 @@ def booted(root, *options):
         root,
         *options,
     ]
-    # systemd can filter devices in a container only under cgroup v2.
+    # systemd can filter devices in a container only with BPF, under cgroup v2.
+    command.append("--system-call-filter=bpf")
     environment = os.environ | {"SYSTEMD_NSPAWN_UNIFIED_HIERARCHY": "1"}
     with subprocess.Popen(
         command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, env=environment

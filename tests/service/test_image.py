@@ -45,7 +45,7 @@ def image(debian, wheels, tmp_path_factory):
     shutil.rmtree(folder)
 
 
-def test_it_is_not_root_and_holds_no_build_tools(image, debian):
+def test_it_is_not_root_and_holds_no_build_tools(image, debian, capsys):
     assert sh(*image.command(["id", "-un"])) == "bmsd"
     assert (
         sh(*image.command(["sh", "-c", "ls -d /src /opt/bmsd/bin/pip* /usr/bin/cc 2>/dev/null; true"])) == ""
@@ -54,7 +54,8 @@ def test_it_is_not_root_and_holds_no_build_tools(image, debian):
     whole_mb, base_mb = (
         int(sh("du", "-sb", root).split()[0]) / 1e6 for root in (image("mount", "bmsd"), debian)
     )
-    print(f"FIGURE image: {whole_mb:.0f} MB unpacked, of which the base is {base_mb:.0f} MB")
+    with capsys.disabled():
+        print(f"{whole_mb:.0f} MB unpacked, of which the base is {base_mb:.0f} MB", end=" ")
     assert whole_mb - base_mb < 80
 
 

@@ -69,10 +69,11 @@ def test_it_is_ready_unprivileged_and_publishing(machine):
     assert machine.run("bmsd check").endswith("is valid")
 
 
-def test_the_unit_is_valid_and_its_exposure_is_at_most_2(machine):
+def test_the_unit_is_valid_and_its_exposure_is_at_most_2(machine, capsys):
     assert machine.run("systemd-analyze verify bmsd.service") == ""
     score = re.search(r"exposure level .*: (\d+\.\d)", machine.run("systemd-analyze security bmsd"))[1]
-    print(f"FIGURE systemd-analyze security: {score}")
+    with capsys.disabled():
+        print(f"exposure {score}", end=" ")
     assert float(score) <= 2.0
 
 
