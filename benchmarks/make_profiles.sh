@@ -16,7 +16,7 @@ fit lfp "$data/ocv/a123m1b.csv" "$data"/logs/a123m1b_*.csv --capacity-ah 2.5 --c
 fit nca "$data/ocv/panasonic18650pf.csv" "$data"/logs/panasonic18650pf_*.csv --capacity-ah 2.997 --curve-sigma-pct 1.2 \
     --source "Panasonic NCR18650PF. P. Kollmeyer (2018), doi:10.17632/wykht8y7tg.1, CC BY 4.0"
 # These two are curves alone. "NMC" spans cathodes from 111 to 811, whose curves differ widely.
-fit nmc "$data/ocv/lgm50.csv" --table-c-rate 0.1 --curve-sigma-pct 4 \
+fit nmc "$data/ocv/lgm50.csv" --table-c-rate 0.1 --curve-sigma-pct 7 \
     --source "LG M50. F. Brosa Planella, M. Sheikh and W. D. Widanage (2021), doi:10.1016/j.electacta.2021.138524, BSD 3-Clause, copyright 2020 Ferran Brosa Planella"
 fit lco "$data/ocv/enertech_lco.csv" --table-c-rate 0.1 --curve-sigma-pct 2.5 \
     --source "Enertech pouch cell. W. Ai et al. (2020), doi:10.1149/2.0122001JES; B. Rieger et al. (2016); from PyBaMM, BSD 3-Clause, copyright 2018-2024 the PyBaMM team"

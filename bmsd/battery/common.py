@@ -29,13 +29,15 @@ _LIMITS = ((SOC, -1.0, 2.0), (OFFSET, -0.2, 0.2), (GAIN, -0.5, 2.0), (RESISTANCE
 # A drift is a sigma for each capacity that passes; an _SOC or a time, how far a state takes to become another.
 OFFSET_SIGMA, OFFSET_H = 0.005, 2000.0
 GAIN_SIGMA, GAIN_DRIFT, COUNT_DRIFT = 0.04, 0.004, 0.003
+GAIN_SLOPE, GAIN_SOC = 0.45, 0.95  # on a flatter or fuller part, the curve's errors would pass for capacity
 RESISTANCE_SIGMA, RESISTANCE_DRIFT = 0.2, 0.4
 LEVEL_V, LEVEL_SOC, SKEW_SOC = 0.003, 0.5, 2.5
 UNREST_V, UNREST_S = 0.001, 1500.0
 PAST_SIGMA, BRANCH_SIGMA, FIRST_UNREST_V = 0.35, 0.4, 0.004
-NOISE_V = 0.008
+NOISE_V = 0.005
 LEVEL_SHARE, UNREST_SHARE, NOISE_SHARE = 0.05, 0.08, 0.4  # of the recent overpotential, on top of the above
 COLD_K = 1300.0  # the model's errors grow with cold: about twice at -25 °C
+PASSING_SHARE = 0.2  # of the hysteresis
 OUTLIER = 2.0  # sigmas
 SURE_WAY = 0.005  # after this much SOC one way, the pack was probably going that way before
 
@@ -68,6 +70,7 @@ class Common:
         )
         self._row, self._weights = [self.best], [1.0]  # `best` is their mixture
         self._moved = self._hours = self._doubt = 0.0  # counted since the last correction
+        self._branch = 0.0
         self._since_first = 0.0  # and since the first sample
 
     @property
@@ -160,6 +163,10 @@ class Common:
             (SKEW, exp(-travel / SKEW_SOC), self._skew_sigma * cold),
             (UNREST, exp(-hours * 3600 / UNREST_S), UNREST_V + UNREST_SHARE * load_v * cold),
         )
+        # Cells differ in how soon they pass from one branch to the other.
+        branch, was = sum(self._response.branches) / 2, self._branch
+        passing = (PASSING_SHARE * self._hysteresis_v) ** 2 * abs(branch - was) * (1 - branch * branch)
+        self._branch = branch
         for each in self._row:
             mean, cov = each.mean, each.cov
             mean[SOC] += (1 + mean[GAIN]) * moved - mean[OFFSET] * hours
@@ -172,6 +179,7 @@ class Common:
             cov[OFFSET][OFFSET] += OFFSET_SIGMA**2 * min(hours / OFFSET_H, 1.0)
             cov[GAIN][GAIN] += GAIN_DRIFT**2 * travel
             cov[RESISTANCE][RESISTANCE] += (RESISTANCE_DRIFT * cold) ** 2 * travel
+            cov[LEVEL][LEVEL] += passing
             for state, kept, sigma in fades:
                 each.fade(state, kept, sigma)
         self._moved = self._hours = self._doubt = 0.0
@@ -212,8 +220,11 @@ class Common:
         )
         miss_v, variance = volts - middle_v - bend_v, variance + noise + 2 * bend_v * bend_v
         surprise = miss_v * miss_v / variance
+        gain = mean[GAIN], cov[GAIN][GAIN]
         each.observe(spread, miss_v, variance * max(surprise / OUTLIER**2, 1.0))
         mean = each.mean
+        if slope < GAIN_SLOPE or soc > GAIN_SOC:  # Schmidt's filter: the gain is allowed for, but not learned
+            mean[GAIN], each.cov[GAIN][GAIN] = gain
         for state, least, most in _LIMITS:
             if not least <= mean[state] <= most:
                 mean[state] = min(max(mean[state], least), most)

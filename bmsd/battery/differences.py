@@ -215,7 +215,7 @@ class Differences:
         side, reach = math.copysign(1, least), BOUND * math.sqrt(self.variance(cell, 1 - soc))
         beyond = side * (self.above(cell, soc) - lead_above - least)
         if beyond < min(reach, abs(least)):
-            half = max(beyond + reach, abs(least) / 2, 1e-4) / 2
+            half = max(beyond + reach, BOUND * abs(least), 1e-4) / 2
             self.cells[cell].impose((1.0, 1 - soc), side * (half - beyond), (half / BOUND) ** 2)
 
     def dump(self) -> list[list[float]]:

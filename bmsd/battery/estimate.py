@@ -9,6 +9,8 @@ from . import common
 from .common import Common
 from .differences import RESISTANCE, SIZE, TOP, Differences
 
+SCALE_SHARE = 0.1  # no number of snapshots tells a surplus better than the curve's slope is known
+
 
 @dataclass(frozen=True, slots=True)
 class Learned:
@@ -59,7 +61,10 @@ class Figures:
         self.follow_bleeding()
         # Of several cells that may be the neediest, the one that most surely is sets the level.
         level_ah = min([surplus + own for surplus, own in zip(self.surplus_ah, own_ah, strict=True)])
-        self.surplus_sigma_ah = [math.hypot(own, level_ah) for own in own_ah]
+        self.surplus_sigma_ah = [
+            math.hypot(own, level_ah, SCALE_SHARE * surplus)
+            for own, surplus in zip(own_ah, self.surplus_ah, strict=True)
+        ]
 
     def follow_bleeding(self) -> None:
         # A cell's SOC is top - rate * depth, where depth is 1 less the mean cell's SOC.
@@ -71,7 +76,8 @@ class Figures:
         self._empty = min(1 - min([top / rate for top, rate in self._lines]), self._full - 0.01)
 
     def cells_soc(self, mean_soc: float) -> list[float]:
-        depth = 1 - mean_soc
+        """All are moved to keep the fullest within 1, as clipping would lose their order."""
+        depth = 1 - min(mean_soc, self._full)
         return [
             1.0 if (soc := top - rate * depth) > 1 else 0.0 if soc < 0 else soc for top, rate in self._lines
         ]

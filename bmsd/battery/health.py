@@ -23,6 +23,7 @@ SHORTEST_S, WINDOW_S = 2 * DAY_S, 14 * DAY_S  # drift is judged over one to two 
 CAPACITY_SHARE, CAPACITY_SPAN = 0.035, 0.4  # known to this, and seen over this much SOC
 RESISTANCE_SHARE, RESISTANCE_REVIEWS = 0.15, 100  # known to this, and averaged over so many
 BLEED_ERROR = 0.1  # of the bleed current
+SCALE_ERROR = 0.25  # of how far a cell is from the median one
 ACCEPTANCE = 0.0005  # of the charge that passes: by how much healthy cells differ in what they store
 LEAK_SIGMA = 0.015  # of the capacity a month: self-discharge is shown once it is known to this
 LEAK, HIGH_RESISTANCE, DRIFT = 0.04, 1.5, 0.02  # a month; times the median; growth of the imbalance
@@ -105,8 +106,10 @@ class Health:
     def _follow_ledger(self, time_s: float, estimate: Estimate) -> Sequence[float | None]:
         """Each cell's self-discharge, where it is known."""
         rated_ah = self._pack.capacity_ah
-        charges = (estimate.surplus_ah, estimate.learned.own_sigma_ah, self._bled_ah)
-        now = _Mark(time_s, self._passed, *([ah / rated_ah for ah in each] for each in charges))
+        surplus, middle_ah = [ah / rated_ah for ah in estimate.surplus_ah], median(estimate.surplus_ah)
+        pairs = zip(estimate.surplus_ah, estimate.learned.own_sigma_ah, strict=True)
+        sigmas = [math.hypot(own, SCALE_ERROR * (ah - middle_ah)) / rated_ah for ah, own in pairs]
+        now = _Mark(time_s, self._passed, surplus, sigmas, [ah / rated_ah for ah in self._bled_ah])
         if not self._marks or (
             self._marks[0] is self._marks[-1] and sum(now.sigma) < 0.7 * sum(self._marks[0].sigma)
         ):
@@ -130,7 +133,7 @@ class Health:
         ]
         self._judge("cell_leak", leaks, LEAK)
         growth = max(now.surplus) - max(then.surplus)
-        self._judge("drift", [(growth, math.hypot(max(now.sigma), max(then.sigma)) * math.sqrt(2))], DRIFT)
+        self._judge("drift", [(growth, math.hypot(median(now.sigma), 2 * max(then.sigma)))], DRIFT)
         return [leak if sigma < max(LEAK_SIGMA, abs(leak) / 2) else None for leak, sigma in leaks]
 
     def _judge(self, name: str, values: Sequence[tuple[float, float]], limit: float) -> None:
