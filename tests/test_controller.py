@@ -173,7 +173,8 @@ def test_only_confirmed_bleeding_is_booked():
     rig = Rig(HIGH)
     rig.run(600, bleeding=0)
     rig.run(1800, bleeding=0b100)
-    rig.run(120, bleeding=0)
+    rig.now_s += 1800  # until the next review of health
+    rig.run(bleeding=0)
     assert [cell.bled_mah or 0 for cell in rig.controller.health.cells] == pytest.approx(
         [0, 0, 29.1, 0], abs=0.1
     )

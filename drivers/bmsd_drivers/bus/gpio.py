@@ -16,7 +16,7 @@ _WHY_NOT_OPEN = {
 
 
 class GpioOutput:
-    """One line, inactive from `open` until it is set. After `close` only the board's pull holds it."""
+    """One line, inactive from `open` until it is set. A Pi keeps its last level after `close`."""
 
     def __init__(self, chip: str, line: int, active_low: bool = False) -> None:
         self.name = f"line {line} of {chip}"
