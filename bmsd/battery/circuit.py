@@ -17,7 +17,7 @@ def coldness(temperature_c: float) -> float:
 
 
 class Curve:
-    """The open-circuit voltage. It runs on straight past both ends, as a cell can be fuller than its table."""
+    """The open-circuit voltage. It runs on straight past both ends: a cell can be fuller than its table."""
 
     def __init__(self, profile: Profile) -> None:
         self._socs, self._volts = profile.soc[:-1], profile.ocv_v[:-1]

@@ -26,7 +26,7 @@ BRANCH = 8  # of hysteresis at the first sample
 _KEPT = 4
 _LIMITS = ((SOC, -1.0, 2.0), (OFFSET, -0.2, 0.2), (GAIN, -0.5, 2.0), (RESISTANCE, -0.9, 9.0))
 
-# A drift is a sigma for each capacity that passes; an _SOC or a time, how far a state takes to become another.
+# A drift is a sigma for each capacity that passes. An _SOC, _S or _H is how long an error lasts.
 OFFSET_SIGMA, OFFSET_H = 0.005, 2000.0
 GAIN_SIGMA, GAIN_DRIFT, COUNT_DRIFT = 0.04, 0.004, 0.003
 GAIN_SLOPE, GAIN_SOC = 0.45, 0.95  # on a flatter or fuller part, the curve's errors would pass for capacity
@@ -49,6 +49,12 @@ NEGLIGIBLE, APART_S = 1e-4, 600.0  # a weight; how long the row is left unmerged
 def skewed(soc: float) -> float:
     """How much of the curve's error in SOC there is at this SOC."""
     return min(max(3 * (1 - soc), 0.0) + 0.03, 1.0)
+
+
+def _limit(mean: list[float]) -> None:
+    for state, least, most in _LIMITS:
+        if not least <= mean[state] <= most:
+            mean[state] = min(max(mean[state], least), most)
 
 
 class Common:
@@ -225,9 +231,7 @@ class Common:
         mean = each.mean
         if slope < GAIN_SLOPE or soc > GAIN_SOC:  # Schmidt's filter: the gain is allowed for, but not learned
             mean[GAIN], each.cov[GAIN][GAIN] = gain
-        for state, least, most in _LIMITS:
-            if not least <= mean[state] <= most:
-                mean[state] = min(max(mean[state], least), most)
+        _limit(mean)
         return -(math.log(variance) + 9 * math.log1p(surprise / 8)) / 2  # Student's t
 
     def _thin(self, weights: list[float]) -> None:
@@ -248,7 +252,8 @@ class Common:
 
     def dump(self) -> list[float]:
         now = self.best.copy()
-        now.mean[SOC] = min(max(self.soc, -1.0), 2.0)
+        now.mean[SOC] = self.soc
+        _limit(now.mean)
         now.cov[SOC][SOC] = max(self.sigma**2, now.cov[SOC][SOC])
         return now.dump(_KEPT)
 

@@ -20,15 +20,17 @@ TOP = 0
 SIZE = 1  # 1 less the mean capacity over its own
 RESISTANCE = 2  # over the mean, less 1
 OFFSET = 3  # volts: of its ADC channel, and whatever else lasts
-SLOPE = 4  # the error of the curve's slope here, in sigmas
+SLOPE = 4  # the error of the curve's slope here, in sigmas: allowed for, but not learned (Schmidt's filter)
 _KEPT = 4
 _LIMITS = ((TOP, -1.0, 1.0), (SIZE, -2.0, 0.6), (RESISTANCE, -0.95, 9.0), (OFFSET, -0.05, 0.05))
 
 TOP_SIGMA, SIZE_SIGMA, RESISTANCE_SIGMA, OFFSET_SIGMA_V = 0.04, 0.03, 0.4, 0.0015
 TOP_DRIFT, SIZE_DRIFT, RESISTANCE_DRIFT = 0.0015, 0.0007, 0.02  # sigmas a day
-OFFSET_DAYS = 5.0
+STRAY_DRIFT = 0.07  # of its distance from the others: a cell that has strayed may well go on
+OFFSET_DAYS, OFFSET_SOC = 100.0, 5.0  # how long an offset lasts, at rest and in use
 BLEED_DRIFT = 0.015  # a sigma for each capacity bled: 10 % of the first 2 %
 SLOPE_SHARE, SLOPE_SOC, SLOPE_V = 0.25, 0.05, 0.05  # the slope's error, and over how much it becomes another
+SLOPE_DAYS = 0.2  # or a slow leak would pass for it
 NOISE_V, NOISE_SHARE = 0.0012, 0.03  # of the overpotential
 ODD_SHARE = 0.2  # of a cell's extra overpotential: a bad joint does not lag as a cell does
 WIRE_V = 0.002  # what bleed current may drop in the wires of a board that does not call it distortion
@@ -62,6 +64,7 @@ class Differences:
         sigmas = (TOP_SIGMA, SIZE_SIGMA, RESISTANCE_SIGMA, OFFSET_SIGMA_V, 1)
         scale = 1 if cells > 1 else 1e-4  # a lone cell is the mean one
         self.cells = [Gaussian.around_zero([sigma * scale for sigma in sigmas]) for _ in range(cells)]
+        self.unread = set(range(cells))  # never yet seen where the curve is steep
         self._branches_v = [0.0] * cells  # hysteresis, less the mean cell's: bleeding at rest moves it
         self._bled = [0.0] * cells  # since the last snapshot
         self._last: tuple[float, float] | None = None  # its SOC and voltage
@@ -122,13 +125,15 @@ class Differences:
         volts = shot.cells_v[shot.lead] - shot.over_v
         last_soc, last_v = self._last or (shot.soc, volts)
         self._last, travel = (shot.soc, volts), abs(shot.soc - last_soc)
-        kept_slope = math.exp(-travel / SLOPE_SOC - abs(volts - last_v) / SLOPE_V - days)
-        kept_offset = math.exp(-days / OFFSET_DAYS)
+        kept_slope = math.exp(-travel / SLOPE_SOC - abs(volts - last_v) / SLOPE_V - days / SLOPE_DAYS)
+        kept_offset = math.exp(-days / OFFSET_DAYS - travel / OFFSET_SOC)
         hysteresis_v, width = self._profile.hysteresis_v, self._profile.circuit.hysteresis_soc / 2
         kept_branch, lowest_v = math.exp(-travel / width), -hysteresis_v - shot.branch_v
         for each, bled in zip(self.cells, self._bled, strict=True):
             cov = each.cov
-            cov[TOP][TOP] += TOP_DRIFT**2 * days + BLEED_DRIFT**2 * bled
+            cov[TOP][TOP] += (
+                TOP_DRIFT**2 + (STRAY_DRIFT * each.mean[TOP]) ** 2
+            ) * days + BLEED_DRIFT**2 * bled
             cov[SIZE][SIZE] += SIZE_DRIFT**2 * days
             cov[RESISTANCE][RESISTANCE] += RESISTANCE_DRIFT**2 * days
             each.fade(OFFSET, kept_offset, OFFSET_SIGMA_V)
@@ -146,6 +151,7 @@ class Differences:
         if not self._is_steep(rested_v[shot.lead], shot.doubt_v):
             return self._observe(shot, self._on_plateau(shot, rested_v))
         readings, bounds = self._on_slope(shot, rested_v)
+        self.unread.difference_update(reading[0] for reading in readings)
         surprises, lead_above = self._observe(shot, readings), self.above(shot.lead, shot.soc)
         for cell, least in bounds:
             self._bound(cell, shot.soc, lead_above, least)
@@ -162,7 +168,7 @@ class Differences:
     def _on_slope(
         self, shot: Snapshot, rested_v: list[float]
     ) -> tuple[list[_Reading], list[tuple[int, float]]]:
-        """Readings of the cells on the steep; and for those on a plateau, their least distance from the lead."""
+        """Readings of the cells on the steep; for the others, their least distance from the lead."""
         soc_at, doubt_v, lead_v = self._curve.soc_at, shot.doubt_v, rested_v[shot.lead]
         lead_low, lead_soc, lead_high = soc_at(lead_v - doubt_v), soc_at(lead_v), soc_at(lead_v + doubt_v)
         readings, bounds = [], []
@@ -192,7 +198,7 @@ class Differences:
             if shot.bleeding >> i & 1:
                 own_v = abs(own_v) + WIRE_V + shot.bleed_v
             variance += (noise + own_v * own_v) / (slope * slope)
-            updates.append((soc - above - skew * each.mean[SLOPE], variance, spread, each))
+            updates.append((soc - above, variance, spread, each))
         # The shared term, from the cells that agree on it.
         usual = sorted([update[0] for update in updates])[half]
         weights = [1 / (variance + (miss - usual) ** 2 / SURPRISE) for miss, variance, _, _ in updates]
@@ -201,6 +207,7 @@ class Differences:
         for miss, variance, spread, each in updates:
             if (miss - shared) ** 2 < SURPRISE**2 * variance:
                 each.observe(spread, miss - shared, variance)
+                each.mean[SLOPE], each.cov[SLOPE][SLOPE] = 0.0, 1.0
                 continue
             # A glitch, or the cell has changed. Knowing less is right for both.
             surprises += 1

@@ -9,6 +9,7 @@ from . import common
 from .common import Common
 from .differences import RESISTANCE, SIZE, TOP, Differences
 
+UNREAD_SIGMA = 0.03  # a cell that has stayed on a plateau may be lower than anything has shown
 SCALE_SHARE = 0.1  # no number of snapshots tells a surplus better than the curve's slope is known
 
 
@@ -55,7 +56,7 @@ class Figures:
                 for ah, each in zip(capacities, self._cells, strict=True)
             ],
             [(1 + each.mean[RESISTANCE], each.sigma(RESISTANCE)) for each in self._cells],
-            own_ah,
+            [ah + UNREAD_SIGMA * rated_ah * (i in cells.unread) for i, ah in enumerate(own_ah)],
             (ohm * (1 + best.mean[common.RESISTANCE]), ohm * best.sigma(common.RESISTANCE)),
         )
         self.follow_bleeding()

@@ -13,7 +13,7 @@ from .circuit import Curve, Response
 from .common import OFFSET, PAST_SIGMA, RESISTANCE, Common, skewed
 from .differences import Differences, Snapshot
 from .estimate import Estimate, Figures
-from .flow import Flow
+from .flow import MAX_COUNTED_S, Flow
 from .rested import Rested
 from .sample import Sample
 from .saved import numbers
@@ -59,7 +59,7 @@ class Estimator:
         offset = self._mean.best.mean[OFFSET]
         rate = current_a / self._pack.capacity_ah - offset
         self._response.advance(seconds, rate, moved * 3600 / seconds - offset if seconds else rate)
-        self._mean.count(moved, seconds / 3600, doubt)
+        self._mean.count(moved, min(seconds, MAX_COUNTED_S) / 3600, doubt)
 
     def update(self, sample: Sample) -> Estimate:
         time_s = sample.time_s
@@ -73,12 +73,11 @@ class Estimator:
             if sample.distorted:
                 return Estimate(basis=basis, restored=self._restored)
             self._start(sample)
-        elif (since_s := abs(time_s - self._looked_s)) >= LOOK_S and not sample.distorted:
-            if since_s >= CALM_LOOK_S or abs(max(sample.cells_v) - self._looked_v) >= LOOK_V:
-                before = self._figures.pack_soc(self._mean.soc)
-                self._look(sample, since_s)
-                pending += before - self._figures.pack_soc(self._mean.soc)
-                self._pending, self._pending_s = pending, time_s
+        elif self._is_worth_a_look(sample):
+            before = self._figures.pack_soc(self._mean.soc)
+            self._look(sample, abs(time_s - self._looked_s))
+            pending += before - self._figures.pack_soc(self._mean.soc)
+            self._pending, self._pending_s = pending, time_s
 
         figures, mean_soc = self._figures, self._mean.soc
         soc = figures.pack_soc(mean_soc) + pending
@@ -98,6 +97,12 @@ class Estimator:
         """Take the user's word for the pack's state of charge, for as long as the voltages allow."""
         self._told, self._pending = soc, 0.0
         self._mean.place(self._figures.mean_soc(soc), TOLD_SIGMA)
+
+    def _is_worth_a_look(self, sample: Sample) -> bool:
+        since_s = abs(sample.time_s - self._looked_s)
+        if since_s < LOOK_S or sample.distorted:
+            return False
+        return since_s >= CALM_LOOK_S or abs(max(sample.cells_v) - self._looked_v) >= LOOK_V
 
     def _start(self, sample: Sample) -> None:
         self._started, self._shot_s = True, sample.time_s

@@ -1,6 +1,7 @@
 """The charge that has passed between two samples, and how sure that is."""
 
 MAX_STEP_S = 300.0  # over more than this, the currents at the ends say little about the time between
+MAX_COUNTED_S = 86_400.0  # nor does a count, with its offset
 GAP_RATE = 0.2  # in C: what may flow unseen
 MAX_RATE = 5.0  # in C: a count that moves faster than this, and than the current, has jumped
 
@@ -23,7 +24,7 @@ class Flow:
         last_s, last_rate, last_ah = last
         seconds = time_s - last_s
         hours, most = seconds / 3600, max(abs(rate), abs(last_rate))
-        if charge_ah is not None and last_ah is not None:
+        if charge_ah is not None and last_ah is not None and seconds < MAX_COUNTED_S:
             moved = (charge_ah - last_ah) / self._capacity_ah
             if abs(moved) <= min((MAX_RATE + 2 * most) * (hours + 0.001), 1.2):  # a chip counts in bursts
                 return seconds, moved, 0.0

@@ -77,7 +77,7 @@ class Gaussian:
         return [*self.mean[:states], *(self.cov[i][j] for i in range(states) for j in range(i + 1))]
 
     def restore(self, saved: Any, states: int) -> None:
-        values = iter(numbers(saved, states * (states + 3) // 2, -10, 10))
+        values = iter(numbers(saved, states * (states + 3) // 2, -1e9, 1e9))
         self.mean[:states] = [next(values) for _ in range(states)]
         for i in range(states):
             for j in range(i + 1):

@@ -123,7 +123,9 @@ class Health:
         bled = [a - b for a, b in zip(now.bled, then.bled, strict=True)]
         lost = [a - b - c for a, b, c in zip(then.surplus, now.surplus, bled, strict=True)]
         usual_lost, usual_bled = median(lost), median(bled)
-        common = math.hypot(ACCEPTANCE * (now.passed - then.passed) / 2, BLEED_ERROR / 3 * usual_bled)
+        common = math.hypot(
+            ACCEPTANCE * (now.passed - then.passed) / 2, BLEED_ERROR / 3 * usual_bled, median(then.sigma) / 2
+        )
         leaks = [
             (
                 (loss - usual_lost) / months,

@@ -93,7 +93,8 @@ def _read_columns(table: Table) -> dict[str, Array]:
         wanted = "a column named soc, and one named ocv_v (or two: charge_v and discharge_v)"
         raise table.error(table.header_line, f"an OCV table needs {wanted}")
     rows = []
-    for line, fields in islice(table.data(), MAX_ROWS + 1):
+    numeric = (row for row in table.rows() if any(re.match(r"\s*[-.,]?\d", field) for field in row[1]))
+    for line, fields in islice(numeric, MAX_ROWS + 1):
         if len(fields) > len(table.names):
             raise table.error(line, "has more fields than the header. With decimal commas, use semicolons.")
         row = [

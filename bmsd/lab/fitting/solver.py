@@ -16,7 +16,7 @@ from bmsd.settings.profile import Circuit
 Array = NDArray[np.float64]
 
 _KNOTS = np.linspace(0, 1, 11)  # where the logs may correct the curve
-MAX_ROUNDS = 40
+MAX_ROUNDS = 60
 _NAMES = list(Circuit.model_fields)
 _POINTS = 3000  # compared, of each log
 _WORTH = 30  # a log's errors are so correlated that it counts as this many independent points
@@ -134,6 +134,12 @@ def solve(
         here = residuals(x)
         return np.column_stack([(residuals(x + step) - here) / 1e-4 for step in np.eye(len(x)) * 1e-4])
 
-    x = least_squares(residuals, np.zeros(parts[1] + len(runs)), jacobian, ftol=1e-4, max_nfev=MAX_ROUNDS).x
+    x = np.zeros(parts[1] + len(runs))
+    for _ in range(2):
+        x = least_squares(residuals, x, jacobian, ftol=1e-4, max_nfev=MAX_ROUNDS // 2).x
+        misses = np.concatenate([error / scale for error, scale in zip(errors(x), scales, strict=True)])
+        if (share := float(np.sqrt(np.mean(misses**2)))) > 0.5:
+            break
+        scales = [scale * max(share, 0.2) for scale in scales]  # such clean logs deserve more trust
     circuit, half_gap_v, curve_v, _ = unpack(x)
     return Solution(circuit, half_gap_v, curve_v, [float(np.sqrt(np.mean(e**2))) for e in errors(x)])
