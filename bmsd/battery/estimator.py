@@ -102,6 +102,8 @@ class Estimator:
         since_s = abs(sample.time_s - self._looked_s)
         if since_s < LOOK_S or sample.distorted:
             return False
+        if sample.current_a is None and self._flow.can_bridge(sample.time_s):
+            return False
         return since_s >= CALM_LOOK_S or abs(max(sample.cells_v) - self._looked_v) >= LOOK_V
 
     def _start(self, sample: Sample) -> None:

@@ -11,6 +11,10 @@ class Flow:
         self._capacity_ah = capacity_ah
         self._last: tuple[float, float, float | None] | None = None
 
+    def can_bridge(self, time_s: float) -> bool:
+        """The last current is so recent that the next one would carry the count on."""
+        return self._last is not None and time_s - self._last[0] <= MAX_STEP_S
+
     def forget(self) -> None:
         """The next step starts a new count."""
         self._last = None

@@ -156,6 +156,18 @@ def test_without_a_current_sensor_it_waits_for_rest_and_says_so():
     assert abs(string.error) < 0.03
 
 
+def test_a_current_that_is_missing_now_and_then_costs_no_certainty():
+    string = Watched([1.0], "lfp")
+    string.look()
+    for _ in range(20):
+        string.has_current = False
+        string.run(-5, 1 / 60)
+        string.has_current = True
+        string.run(-5, 2 / 60)
+    assert abs(string.error) < 0.02
+    assert string.estimate.soc_sigma < 0.03
+
+
 @pytest.mark.parametrize("early", [True, False])
 def test_the_users_word_is_taken_on_the_plateau(early):
     string = Watched([0.5] * 2, "lfp")
