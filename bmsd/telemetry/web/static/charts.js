@@ -98,6 +98,7 @@ function draw(frame, chart, { times, jumps, parts }) {
 
 // `rows` is null while there are none to show, and `note` then says why.
 export function showHistory(rows, note = "") {
+  if (!$("#charts").clientWidth) return; // not laid out yet; it is drawn when it gets a width
   const charts = rows?.time.length > 1 ? chartsOf(rows) : [];
   write($("#history-note"), rows && !charts.length ? "Nothing yet: history needs a few minutes of readings." : note);
   const frames = charts.map(({ title, unit }) =>
