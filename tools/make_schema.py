@@ -1,4 +1,4 @@
-"""Write docs/schema/ from the types that the daemon itself uses. Run by `make schema`."""
+"""Write docs/schema/ from the types that the daemon itself uses. Run by `make docs`."""
 
 import json
 from pathlib import Path

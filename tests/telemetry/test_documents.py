@@ -36,7 +36,7 @@ def schema(name):
 
 def test_the_schemas_are_current():
     assert {file.name: file.read_text() for file in make_schema.FOLDER.iterdir()} == make_schema.files(), (
-        "run `make schema`"
+        "run `make docs`"
     )
 
 
