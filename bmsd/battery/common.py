@@ -34,9 +34,9 @@ RESISTANCE_SIGMA, RESISTANCE_DRIFT = 0.2, 0.4
 LEVEL_V, LEVEL_SOC, SKEW_SOC = 0.003, 0.5, 2.5
 UNREST_V, UNREST_S = 0.001, 1500.0
 PAST_SIGMA, BRANCH_SIGMA, FIRST_UNREST_V = 0.35, 0.4, 0.004
-NOISE_V = 0.005
+NOISE_V, CALM_S = 0.005, 90.0  # a voltage that stands for longer than this counts twice
 LEVEL_SHARE, UNREST_SHARE, NOISE_SHARE = 0.05, 0.08, 0.4  # of the recent overpotential, on top of the above
-COLD_K = 1300.0  # the model's errors grow with cold: about twice at -25 °C
+COLD_K = 2000.0  # the model's errors grow with cold: twice at -15 °C
 PASSING_SHARE = 0.2  # of the hysteresis
 OUTLIER = 2.0  # sigmas
 SURE_WAY = 0.005  # after this much SOC one way, the pack was probably going that way before
@@ -88,6 +88,11 @@ class Common:
     def sigma(self) -> float:
         unseen = (OFFSET_SIGMA * self._hours) ** 2 + (GAIN_SIGMA * self._moved) ** 2 + self._doubt
         return min(math.sqrt(abs(self.best.cov[SOC][SOC]) + unseen), 0.5)
+
+    @property
+    def cold(self) -> float:
+        """How many times larger the model's errors are than at 25 °C."""
+        return 1 + COLD_K * max(self._response.coldness, 0.0)
 
     def count(self, moved: float, hours: float, doubt: float) -> None:
         """`moved` is in rated capacities, and `doubt` its variance."""
@@ -141,6 +146,7 @@ class Common:
         """By one cell, whose SOC is `above` the mean one's. The overpotentials are the profile's."""
         if self._doubt > SPACING**2:
             self.widen(0.0)
+        noise = (NOISE_V**2 + (NOISE_SHARE * load_v) ** 2) / (2 if self._hours * 3600 > CALM_S else 1)
         self._predict(load_v)
         response, (low, high) = self._response, self._response.branches
         past = (
@@ -149,7 +155,6 @@ class Common:
             else None
         )
         volts -= self._hysteresis_v * (low + high) / 2
-        noise = NOISE_V**2 + (NOISE_SHARE * load_v) ** 2
         evidence = [self._observe(each, volts, above, over_v, noise, past) for each in self._row]
         if len(evidence) > 1:
             most = max(evidence)
@@ -163,7 +168,7 @@ class Common:
         moved, hours, exp = self._moved, self._hours, math.exp
         self._since_first += moved - self.best.mean[OFFSET] * hours
         travel = abs(moved - self.best.mean[OFFSET] * hours)
-        cold = 1 + COLD_K * max(self._response.coldness, 0.0)
+        cold = self.cold
         fades = (
             (LEVEL, exp(-travel / LEVEL_SOC), LEVEL_V * cold + LEVEL_SHARE * load_v),
             (SKEW, exp(-travel / SKEW_SOC), self._skew_sigma * cold),

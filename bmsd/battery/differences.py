@@ -64,7 +64,7 @@ class Differences:
         sigmas = (TOP_SIGMA, SIZE_SIGMA, RESISTANCE_SIGMA, OFFSET_SIGMA_V, 1)
         scale = 1 if cells > 1 else 1e-4  # a lone cell is the mean one
         self.cells = [Gaussian.around_zero([sigma * scale for sigma in sigmas]) for _ in range(cells)]
-        self.unread = set(range(cells))  # never yet seen where the curve is steep
+        self.least_depths = [1.0] * cells  # how near to full each has been seen on a steep part of the curve
         self._branches_v = [0.0] * cells  # hysteresis, less the mean cell's: bleeding at rest moves it
         self._bled = [0.0] * cells  # since the last snapshot
         self._last: tuple[float, float] | None = None  # its SOC and voltage
@@ -151,7 +151,8 @@ class Differences:
         if not self._is_steep(rested_v[shot.lead], shot.doubt_v):
             return self._observe(shot, self._on_plateau(shot, rested_v))
         readings, bounds = self._on_slope(shot, rested_v)
-        self.unread.difference_update(reading[0] for reading in readings)
+        for cell, soc, _, _ in readings:
+            self.least_depths[cell] = min(self.least_depths[cell], max(1 - soc, 0.0))
         surprises, lead_above = self._observe(shot, readings), self.above(shot.lead, shot.soc)
         for cell, least in bounds:
             self._bound(cell, shot.soc, lead_above, least)

@@ -9,7 +9,7 @@ from . import common
 from .common import Common
 from .differences import RESISTANCE, SIZE, TOP, Differences
 
-UNREAD_SIGMA = 0.03  # a cell that has stayed on a plateau may be lower than anything has shown
+DEPTH_SIGMA = 0.03  # a first look near full may revise a surplus by this much of the way there
 SCALE_SHARE = 0.1  # no number of snapshots tells a surplus better than the curve's slope is known
 
 
@@ -56,7 +56,10 @@ class Figures:
                 for ah, each in zip(capacities, self._cells, strict=True)
             ],
             [(1 + each.mean[RESISTANCE], each.sigma(RESISTANCE)) for each in self._cells],
-            [ah + UNREAD_SIGMA * rated_ah * (i in cells.unread) for i, ah in enumerate(own_ah)],
+            [
+                math.hypot(ah, DEPTH_SIGMA * depth * rated_ah)
+                for ah, depth in zip(own_ah, cells.least_depths, strict=True)
+            ],
             (ohm * (1 + best.mean[common.RESISTANCE]), ohm * best.sigma(common.RESISTANCE)),
         )
         self.follow_bleeding()

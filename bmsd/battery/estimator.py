@@ -21,7 +21,7 @@ from .saved import numbers
 __all__ = ["Estimate", "Estimator"]
 
 # The least and the most time between two, and the move of the highest voltage that calls for one sooner.
-LOOK_S, CALM_LOOK_S, LOOK_V = 10.0, 300.0, 0.003
+LOOK_S, CALM_LOOK_S, LOOK_V = 10.0, 120.0, 0.003
 SNAPSHOT_S, CALM_SNAPSHOT_S, SNAPSHOT_V = 60.0, 1200.0, 0.02
 GUESS_SIGMA, TOLD_SIGMA = 0.3, 0.01  # of `initial_soc`, and of `set_soc`
 OFF_SIGMA, OFF_CELL_SIGMA = 0.02, 0.002  # what an unknown time without power may have done
@@ -169,8 +169,9 @@ class Estimator:
         above, volts = cells.above(lead, mean.soc), cells_v[lead] - cells.own_v(lead, over_v)
 
         if counting:
-            astray = self._astray_by(volts - over_v, ASTRAY_V + doubt_v + load_v, soc + above + response.lead)
-            self._astray = self._astray + 1 if astray > abs(response.lead) + mean.sigma else 0
+            allowed_v = (ASTRAY_V + doubt_v + load_v) * mean.cold
+            astray = self._astray_by(volts - over_v, allowed_v, soc + above + response.lead)
+            self._astray = self._astray + 1 if astray > (abs(response.lead) + mean.sigma) * mean.cold else 0
             if self._astray >= ASTRAY_LOOKS:
                 self._astray = 0
                 mean.widen(astray + mean.sigma)

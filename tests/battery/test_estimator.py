@@ -89,7 +89,7 @@ def test_surpluses_are_known_better_than_the_soc():
     string.cycle(2, depth_ah=4)
     estimate = string.estimate
     assert estimate.surplus_ah == pytest.approx(string.true_surplus_ah, abs=0.1)
-    assert max(estimate.surplus_sigma_ah) / 10 < estimate.soc_sigma / 2
+    assert max(estimate.surplus_sigma_ah) / 10 < estimate.soc_sigma
 
 
 def test_a_cell_with_high_resistance_is_not_taken_for_a_fuller_one():

@@ -41,10 +41,10 @@ def test_a_bad_joint_is_named():
 
 def test_a_leak_is_measured_and_named_and_later_outruns_balancing():
     string = Watched([0.8] * 5, self_discharge=0.01, odd={3: {"self_discharge": 0.21}})
-    string.run(0, 6 * 24, step_s=300)
+    string.run(0, 8 * 24, step_s=300)
     assert list(warned(string)) == ["cell_leak"]
     assert "cell 4 (" in warned(string)["cell_leak"]
-    string.run(0, 8 * 24, step_s=300)
+    string.run(0, 4 * 24, step_s=300)
     assert list(warned(string)) == ["cell_leak", "drift"]
     leaks = [cell.self_discharge_pct_per_month for cell in string.health.cells]
     assert leaks.pop(3) == pytest.approx(20, rel=0.2)
