@@ -60,16 +60,21 @@ class Hardware:
         events, self._events = self._events, []
         return events
 
-    async def read(self) -> Reading | None:
+    async def read(self, at_s: float) -> Reading | None:
         """None when there is no reading, and `problem` says why. Raises if the chip is taken at the start."""
         try:
-            if not self._is_open and not await self._open():
-                return None
-            reading = await self.driver.read()
+            if self._is_open:
+                reading = await self.driver.read_at(at_s)
+            else:
+                await self.driver.clock.until(at_s)
+                if not await self._open():
+                    return None
+                reading = await self.driver.read()
         except DriverError as error:
             if isinstance(error, BusyError) and not (self._ever_open or self._lost):
                 raise BusyError(f"{self._pack.name}: {error}") from None
             self._read_failures += 1
+            await self.driver.clock.until(at_s)  # a hung bus fails at once, which must not speed the polls up
             await self._fail(error)
             return None
         if self._lost:

@@ -37,9 +37,10 @@ class PackLoop:
         longest_s = self.pack.poll_interval_s + 4 * self.hardware.driver.timeout_s
         return time.monotonic() - self._turned_s < longest_s
 
-    async def poll(self) -> Decision:
+    async def poll(self, at_s: float = 0.0) -> Decision:
+        """At that time on the clock, or at once if it has passed."""
         hardware = self.hardware
-        reading = await hardware.read()
+        reading = await hardware.read(at_s)
         self.controller.can = hardware.can
         decision = self.controller.step(
             self.clock.now(), reading, hardware.problem, hardware.flags + self.host_flags()
@@ -70,9 +71,8 @@ class PackLoop:
     async def _keep_polling(self) -> None:
         interval_s, deadline_s = self.pack.poll_interval_s, self.clock.now()
         while True:
-            await self.poll()
+            await self.poll(deadline_s)
             # Deadlines are absolute, so they do not drift; those that have passed are skipped, not made up.
             missed = max(0, math.floor((self.clock.now() - deadline_s) / interval_s))
             self.missed_polls += missed
             deadline_s += (1 + missed) * interval_s
-            await self.hardware.driver.wait_until(deadline_s)

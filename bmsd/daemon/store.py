@@ -108,6 +108,8 @@ class Store:
             result = await self._worker.run(lambda: self._with_database(work), TIMEOUT_S)
         except Exception as error:  # whatever ails the store, it must not end control
             why = "the disk does not answer" if isinstance(error, DriverError) else error
+            if isinstance(error, OSError):
+                why = f"{error.strerror}. Set state_dir to a folder that bmsd may write to"
             self.flags = (Flag("store", f"cannot use {self._dir / FILE_NAME}: {why}. Balancing goes on."),)
             self._log.warning(self.flags[0].message)
             return None

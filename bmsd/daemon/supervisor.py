@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import signal
 from collections import Counter
 from collections.abc import Callable
@@ -45,6 +46,7 @@ class Daemon:
             jobs = [*(pack.run() for pack in self.packs), self._keep_saving(), self._keep_beating()]
             tasks = [asyncio.create_task(job) for job in (*jobs, self.stopping.wait())]
             log.info("started", packs=", ".join(pack.pack.name for pack in self.packs))
+            gc.freeze()  # what exists now is here to stay, so the collector need not walk it again
             systemd.notify("READY=1")
             try:
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

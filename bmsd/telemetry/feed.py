@@ -166,7 +166,7 @@ class Feed:
                 "soc_pct": soc and round(soc * 1e3) / 10,
                 "soc_sigma_pct": sigma and round(sigma * 1e3) / 10,
                 "balancing": None if mask is None else bool(mask >> i & 1),
-                "reason": reason,
+                "reason": reason._value_,  # as plain text, which is serialised in half the time
                 "budget_mah": mah and round(mah * 10) / 10,
                 "time_left_s": left_s,
                 **health,  # type: ignore[typeddict-item]

@@ -43,6 +43,7 @@ class Driver(ABC):
     """
 
     timeout_s = 5.0  # real seconds, after which an exchange counts as hung
+    needs_attention = False  # between readings, which its own `wait_until` gives
 
     def __init__(self, bus: Bus, capabilities: Capabilities, clock: Clock | None = None) -> None:
         self.capabilities = capabilities
@@ -81,6 +82,14 @@ class Driver(ABC):
 
     async def read(self) -> Reading:
         return await self._run(self._read)
+
+    async def read_at(self, deadline_s: float) -> Reading:
+        """`wait_until` and `read`, at less cost."""
+        if self.needs_attention or not self.clock.blocks:
+            await self.wait_until(deadline_s)
+            return await self.read()
+        delay_s = max(0.0, deadline_s - self.clock.now()) / self.clock.speed
+        return await self._worker.run(self._read, self.timeout_s, delay_s)
 
     async def bleed(self, mask: int) -> None:
         """Bleed these cells and no others. Call it again every few seconds, or the lease runs out."""

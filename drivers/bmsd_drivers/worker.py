@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from .errors import DriverError
 
 T = TypeVar("T")
+_Job = tuple[Callable[[], Any], asyncio.Future[Any], float]
 
 
 class Worker:
@@ -17,11 +18,12 @@ class Worker:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] | None = None
+        self._jobs: queue.SimpleQueue[_Job | None] | None = None
         self._running: asyncio.Future[Any] | None = None
         self._overdue: asyncio.Future[Any] | None = None
 
-    async def run(self, call: Callable[[], T], timeout_s: float) -> T:
+    async def run(self, call: Callable[[], T], timeout_s: float, delay_s: float = 0.0) -> T:
+        """The thread waits out `delay_s` itself, unless another call comes. That spares the loop a waking."""
         if self._overdue is not None and self._overdue is self._running:
             raise self._hung()
         if self._jobs is None:
@@ -29,8 +31,8 @@ class Worker:
             threading.Thread(target=self._serve, args=(self._jobs,), name=self._name, daemon=True).start()
         loop = asyncio.get_running_loop()
         future: asyncio.Future[T] = loop.create_future()
-        timer = loop.call_later(timeout_s, self._give_up, future)
-        self._jobs.put((call, future))
+        timer = loop.call_later(delay_s + timeout_s, self._give_up, future)
+        self._jobs.put((call, future, delay_s))
         try:
             return await future
         finally:
@@ -51,9 +53,13 @@ class Worker:
         self._overdue = self._running
         _settle(future, None, self._hung())
 
-    def _serve(self, jobs: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None]) -> None:
-        while job := jobs.get():
-            call, future = job
+    def _serve(self, jobs: queue.SimpleQueue[_Job | None]) -> None:
+        following: list[_Job | None] = []
+        while job := following.pop() if following else jobs.get():
+            call, future, delay_s = job
+            if delay_s:
+                with contextlib.suppress(queue.Empty):
+                    following.append(jobs.get(timeout=delay_s))
             if future.done():  # given up while it waited; a late mask must not reach the chip
                 continue
             self._running, result, error = future, None, None

@@ -46,6 +46,8 @@ WARM_UP_LOOKS = 50  # two turns of TEMP_SEL, and as many again in case noise mak
 class Bq769x0(Driver):
     """The chip has no balance timer: a mask stays until somebody clears it, even if this process dies."""
 
+    needs_attention = True  # its coulomb counter keeps no total
+
     def __init__(
         self,
         bus: I2CBus,

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import struct
+from functools import lru_cache
 from typing import Protocol
 
 from smbus2 import I2cFunc, SMBus, i2c_msg
@@ -35,6 +36,8 @@ class LinuxI2C:
     def __init__(self, path: str) -> None:
         self.name = path
         self._smbus: SMBus | None = None
+        # Polls repeat the same few transfers, and building one costs more than making it.
+        self._messages = lru_cache(16)(_build_messages)
 
     def open(self, address: int) -> None:
         self._smbus = self._smbus or self._open_adapter()
@@ -66,9 +69,7 @@ class LinuxI2C:
     def transfer(self, address: int, write: bytes, read: int = 0) -> bytes:
         if self._smbus is None:
             raise DriverError(f"{self.name} is not open")
-        messages = [i2c_msg.write(address, write)]
-        if read:
-            messages.append(i2c_msg.read(address, read))
+        messages = self._messages(address, write, read)
         try:
             self._smbus.i2c_rdwr(*messages)
         except OSError as error:
@@ -79,3 +80,7 @@ class LinuxI2C:
         if self._smbus is not None:
             self._smbus.close()
             self._smbus = None
+
+
+def _build_messages(address: int, write: bytes, read: int) -> list[i2c_msg]:
+    return [i2c_msg.write(address, write), *([i2c_msg.read(address, read)] if read else [])]
