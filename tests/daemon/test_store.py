@@ -12,7 +12,7 @@ from bmsd.daemon import store as store_module
 from bmsd.daemon.database import FILE_NAME, Database, Row
 from bmsd.daemon.store import Store, layout_of
 from bmsd.settings.config import StoreSettings
-from tests.support import ROOT, sim_pack
+from tests.support import ROOT, reading, sim_pack
 
 PACK = sim_pack()
 KEY = ("shed", layout_of(PACK))
@@ -142,6 +142,7 @@ async def test_a_file_of_format_1_opens_whole(tmp_path, reopen):
     controller.restore(saved)
     assert controller.counters.totals.discharged_ah > 0
     assert controller.health.cells[2].bled_mah > 0
+    assert controller.step(0, reading([3.9, 3.91, 3.96, 3.9])).estimate.restored
     assert events[0]["name"] == "too_hot"
     assert store.history("shed", 1)[0].cells_v == (3.9, 3.91, 3.96, 3.9)
 
