@@ -5,7 +5,8 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 HA_VENV ?= .venv-home-assistant
 HA_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/python) python3.13)
 
-.PHONY: demo test lint format docs campaign soak test-slow test-service test-home-assistant bench accuracy figures
+.PHONY: demo test lint format docs profiles bench accuracy figures
+.PHONY: campaign soak test-slow test-service test-home-assistant
 
 # CHIP=bq79606, say, picks another chip for `demo` and `soak`.
 demo: $(VENV)/.demo
@@ -50,8 +51,14 @@ bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.offline
 	$(BIN)/python -m benchmarks.web_load
 
-accuracy figures: $(VENV)/.test
-	$(BIN)/python -m benchmarks.$@
+accuracy: $(VENV)/.test
+	$(BIN)/python -m benchmarks.accuracy --leave-out
+
+figures: $(VENV)/.test
+	$(BIN)/python -m benchmarks.figures
+
+profiles: $(VENV)/.test
+	PATH="$(abspath $(BIN)):$$PATH" tools/make_profiles.sh
 
 # A stamp for each extra that has been installed.
 .PRECIOUS: $(VENV)/.%

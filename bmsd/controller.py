@@ -1,6 +1,6 @@
 """One pack's whole logic: a time and a reading go in, a decision comes out.
 
-There is no I/O, clock or logging below this point, so `run`, `simulate` and `replay` share every line.
+There is no I/O, clock or logging inside it, so `run`, `simulate` and `replay` share every line.
 """
 
 import contextlib

@@ -38,5 +38,5 @@ class Manual:
         if sample.distorted:
             return None
         if self._stop_v is not None and sample.cells_v[cell - 1] <= self._stop_v:
-            return f"it is down to {self._stop_v:g} V"
+            return f"it is at or under {self._stop_v:g} V"
         return "it is the emptiest cell" if emptiest >> (cell - 1) & 1 else None

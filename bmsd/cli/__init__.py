@@ -44,7 +44,8 @@ class _Commands(click.Group):
         except ModuleNotFoundError as error:
             if not (extra := _EXTRAS.get((error.name or "").partition(".")[0])):
                 raise
-            message = f"this needs {error.name}. In bmsd's source folder, run: pip install '.[{extra}]'"
+            packages = " ".join(name for name in _EXTRAS if _EXTRAS[name] == extra)
+            message = f"this needs the `{extra}` extra. Run: {sys.executable} -m pip install {packages}"
             status = 2
         except BrokenPipeError:  # `bmsd export | head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

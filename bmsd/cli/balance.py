@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from bmsd.balancing.board import Board
+from bmsd.balancing.guard import is_leased
 from bmsd.balancing.manual import Manual
 from bmsd.controller import Decision
 from bmsd.daemon import log
@@ -54,8 +55,7 @@ def _duration(ctx: click.Context, param: click.Parameter, text: str | None) -> f
 
 
 async def _next(loop: PackLoop) -> Decision:
-    await loop.hardware.driver.wait_until(loop.clock.now() + loop.pack.poll_interval_s)
-    return await loop.poll()
+    return await loop.poll(loop.clock.now() + loop.pack.poll_interval_s)
 
 
 async def _start(loop: PackLoop, manual: Manual) -> Decision:
@@ -157,10 +157,12 @@ def command(
     rules = pack.balancing.model_copy(update={"strategy": "off", "charge_fet_gate": False, "gpio_gate": None})
     pack = pack.model_copy(update={"balancing": rules})
     can = pack.driver().capabilities
+    untimed = not is_leased(can.lease_s) and not rules.allow_untimed_bleed
     for wrong, message in (
         (not can.can_bleed, f"a {pack.chip} does not let the host choose cells to bleed"),
         (pack.why_not("voltage", can), pack.why_not("voltage", can)),
         (unattended and not can.runs_unattended, f"a {pack.chip} has no timers for --unattended"),
+        (untimed, f"a {pack.chip} bleeds on if the host dies. Set allow_untimed_bleed to accept that"),
         (cells[-1] > pack.cells, f"there is no cell {cells[-1]}; the pack has {pack.cells}"),
         (
             seconds is None and (unattended or stop_v is None),

@@ -1,3 +1,4 @@
+import os
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -37,14 +38,16 @@ def _notes(pack: PackSettings) -> Iterator[str]:
             "" if rules.allow_untimed_bleed else ", so nothing is bled until allow_untimed_bleed is set"
         )
     if not can.measures_current and not pack.sensors.current:
-        yield "there is no current sensor, so the state of charge comes from rested voltages"
+        key = "shunt_mohm" if hasattr(pack, "shunt_mohm") else "sensors.current"
+        yield f"without {key} there is no current, so the state of charge comes from rested voltages"
 
 
 @click.command()
 @config_option
 def command(config_path: Path) -> None:
     """Validate a configuration, without touching any chip."""
-    for pack in checked_config(config_path).pack:
+    config = checked_config(config_path)
+    for pack in config.pack:
         rules = pack.balancing
         cells = f"{pack.cells} {pack.chemistry.chemistry} cells of {pack.capacity_ah:g} Ah"
         click.echo(f"{pack.name}: {cells}, {pack.chip} on {pack.bus}")
@@ -53,4 +56,9 @@ def command(config_path: Path) -> None:
         click.echo(f"  strategy {rules.strategy}{bleeds}")
         for note in _notes(pack):
             click.echo(f"  note: {note}")
+    folder = next(
+        each for each in (config.state_dir, *config.state_dir.absolute().parents) if os.path.lexists(each)
+    )
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        click.echo(f"note: this user cannot write to state_dir ({config.state_dir}), and would save nothing")
     click.echo(f"{config_path} is valid")

@@ -27,6 +27,8 @@ def _lines(db: Database, pack: PackSettings, interval_s: float, last: int | None
         before = row.time
         values = (row.current_a, row.voltage_v, row.soc_pct, row.temperature_c)
         yield [timestamp(row.time), round(time_s, 3), *values, *(row.cells_v or [None] * pack.cells)]
+    if before is None:
+        click.echo(f"{pack.name} has no history yet; it is written every four minutes", err=True)
     if others:
         click.echo(f"left out {others} rows from when {pack.name} had another number of cells", err=True)
 

@@ -34,7 +34,7 @@ _FILE = click.Path(path_type=Path, readable=False)
 )
 @click.option("-o", "--output", required=True, type=_FILE, metavar="FILE", help="The profile to write.")
 @click.option("--name", metavar="TEXT", help="What to call the cell. By default, the table's name.")
-@click.option("--source", default="", metavar="TEXT", help="Credit for the measurements.")
+@click.option("--source", default="", show_default=False, metavar="TEXT", help="Credit for the measurements.")
 @click.option(
     "--table-c-rate",
     type=Number(0, 0.5),

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from bmsd.errors import InputError
-from bmsd.settings.config import Config
+from bmsd.settings.config import DEFAULT_PATH, Config
 from bmsd.settings.pack import PackSettings
 
 config_option = click.option(
@@ -15,7 +15,7 @@ config_option = click.option(
     "--config",
     "config_path",
     type=click.Path(path_type=Path),
-    default="/etc/bmsd/bmsd.toml",
+    default=DEFAULT_PATH,
     envvar="BMSD_CONFIG",
     metavar="FILE",
     help="The configuration.",

@@ -197,7 +197,10 @@ def _configuration(finding: Finding, bus: str, chemistry: str | None, capacity_a
     given = {key: value for key, value in (("chemistry", chemistry), ("capacity_ah", capacity_ah)) if value}
     known = {"name": "battery", "chip": None, "bus": bus, **finding.settings, **given}
     table = known | {key: value for key, value in guesses.items() if key not in known}
-    lines = ["[mqtt]", 'host = "localhost"', "", "[[pack]]"]
+    state_dir = (
+        '# state_dir = "state"  # to run it by hand; the default, /var/lib/bmsd, belongs to the service'
+    )
+    lines = [state_dir, "", "[mqtt]", 'host = "localhost"', "", "[[pack]]"]
     for key, value in table.items():
         remark = "" if key in known else "  # A GUESS: limits follow from it, so check your cells' data sheet"
         lines.append(f"{key} = {f'{value:#04x}' if key == 'address' else _toml(value)}{remark}")

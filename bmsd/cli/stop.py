@@ -26,7 +26,7 @@ async def _stop(pack: PackSettings) -> str | None:
                 if pack.balancing.charge_fet_gate:
                     await driver.gate_charger(True)
         except DriverError as error:
-            problem = f"{pack.name}: could not clear the mask: {error}"
+            problem = f"{pack.name}: could not make sure that nothing bleeds: {error}"
         else:
             click.echo(f"{pack.name}: nothing is bleeding")
             return None
@@ -41,7 +41,7 @@ async def _stop_all(packs: list[PackSettings]) -> list[str]:
 @config_option
 @pack_option
 def command(config_path: Path, pack_name: str | None) -> None:
-    """Clear every mask, such as after a crash. It does not stop a running daemon."""
+    """Stop all bleeding, such as after a crash. It does not stop a running daemon."""
     config = load_config(config_path)
     if problems := asyncio.run(_stop_all([choose_pack(config, pack_name)] if pack_name else config.pack)):
         raise RunError("\n".join(problems))

@@ -39,6 +39,13 @@ def doubts(replay: Replay) -> Iterator[str]:
             f"{replay.swing_ah:.4g} Ah went one way, and the pack is said to hold {pack.capacity_ah:g}. "
             "Check --capacity-ah, --current-unit and --time-unit."
         )
+    if replay.first and replay.last and (passed_ah := replay.charged_ah + replay.discharged_ah):
+        moved = abs((replay.first[1].soc or 0) - (replay.last[1].soc or 0))
+        if moved > 0.3 and passed_ah < 0.02 * moved * pack.capacity_ah and not replay.gaps:
+            yield (
+                f"the SOC moved {100 * moved:.0f} points on only {passed_ah:.4g} Ah, and the pack is "
+                f"said to hold {pack.capacity_ah:g}. Check --capacity-ah (Ah, not mAh) and --current-unit."
+            )
     for row, _ in filter(None, (replay.first, replay.last)):
         if (lowest_v := min(filter(None, row.cells_v))) > pack.volts.max_v + 0.15:
             yield f"every cell reads {lowest_v:.2f} V or more on line {row.line}. Check --chemistry."

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BeforeValidator, Field, model_validator
 
 from bmsd.errors import InputError
+from bmsd.settings.balancing import HostStrategy
 from bmsd.settings.base import Model, refuse, suggest
 from bmsd.settings.files import load_toml
 from bmsd.settings.pack import Pack
@@ -17,7 +18,7 @@ from .physics import Build, Cell, SimulatedPack, usual_hysteresis_v, usual_resis
 BUILT_IN = Path(__file__).with_name("scenarios")
 MAX_CELL_STEPS = 100_000_000
 
-Passive = Literal["soc", "voltage", "window", "step", "threshold", "pulse", "off"]
+Passive = Literal[HostStrategy, "off"]
 Contender = Literal[Passive, "pump-voltage", "pump-ocv", "pump-soc"]
 CONTENDERS: tuple[Contender, ...] = get_args(Contender)
 

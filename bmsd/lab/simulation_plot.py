@@ -45,7 +45,9 @@ def draw(runs: Mapping[str, Run], ideal: Run, title: str) -> Figure:
     for axes, (label, value) in zip(panels, _CURVES.items(), strict=True):
         for order, (name, run) in enumerate(runs.items()):
             values = [value(row) for row in run.rows]
-            axes.plot(times(run), values, color=_COLOURS[name], lw=1.3, label=name, zorder=20 - order)
+            axes.plot(
+                times(run), values, color=_COLOURS.get(name, _INK), lw=1.3, label=name, zorder=20 - order
+            )
         axes.plot(
             times(ideal), [value(row) for row in ideal.rows], ":", color=_INK, lw=1.2, label="all-knowing"
         )
@@ -57,7 +59,9 @@ def draw(runs: Mapping[str, Run], ideal: Run, title: str) -> Figure:
     left.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
 
     name, run = next(iter(runs.items()))
-    soc_panel.plot(times(run), 100 * np.array([row.soc for row in run.rows]), color=_COLOURS[name], lw=0.4)
+    soc_panel.plot(
+        times(run), 100 * np.array([row.soc for row in run.rows]), color=_COLOURS.get(name, _INK), lw=0.4
+    )
     _style(soc_panel, f"SOC of each cell\nunder {name} (%)")
     soc_panel.set_xlabel(f"Time ({unit})")
     left.align_ylabels()

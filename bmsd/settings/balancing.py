@@ -7,7 +7,8 @@ from pydantic import Field, model_validator
 from .base import Model
 from .strategies import PulseSettings, StepSettings, ThresholdSettings, WindowSettings
 
-StrategyName = Literal["voltage", "soc", "window", "step", "threshold", "pulse", "chip", "off"]
+HostStrategy = Literal["voltage", "soc", "window", "step", "threshold", "pulse"]
+StrategyName = Literal[HostStrategy, "chip", "off"]
 HOST_IDLE = ("chip", "off")  # the strategies under which the host bleeds nothing
 NEED_GATE = ("threshold", "pulse")
 

@@ -6,12 +6,15 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from bmsd.errors import InputError
+
 from .base import FilePath, Model, refuse
 from .chips import pack_settings
 from .files import load_toml
 from .mqtt import Host, MqttSettings
 from .pack import SIM, PackSettings
 
+DEFAULT_PATH = Path("/etc/bmsd/bmsd.toml")
 MAX_PACKS = 256
 
 
@@ -59,4 +62,6 @@ class Config(Model):
 
 
 def load_config(path: Path) -> Config:
+    if path == DEFAULT_PATH and not os.path.lexists(path.parent):
+        raise InputError(f"there is no {path}. Name a configuration with -c FILE.")
     return load_toml(path, Config)

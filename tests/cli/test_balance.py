@@ -52,7 +52,7 @@ def bmsd(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("mv_per_2_pct", "hours", "ending"), [(25, 2, "its time is up"), (60, 1, "it is down to 3.4 V")]
+    ("mv_per_2_pct", "hours", "ending"), [(25, 2, "its time is up"), (60, 1, "it is at or under 3.4 V")]
 )
 def test_the_15_ah_example_ends_after_2_h_or_at_3_40_v_whichever_comes_first(
     bmsd, mv_per_2_pct, hours, ending
@@ -122,7 +122,7 @@ def test_a_sensor_that_fails_meanwhile_ends_the_run(bmsd):
         (I2C, "--cells 3 --stop-v 3.0", 2, "under the floor"),
         (I2C, "--cells 3 --stop-v nan", 2, "nan"),
         (I2C, "--cells 3 --time 1h --pack van", 2, "Choose with --pack: kart"),
-        ('chip = "bq76930"\ncells = 6', "--cells 3 --time 1h", 1, "allow_untimed_bleed"),
+        ('chip = "bq76930"\ncells = 6', "--cells 3 --time 1h", 2, "allow_untimed_bleed"),
     ],
     ids=lambda value: value if str(value).startswith("--") else "",
 )
@@ -138,4 +138,4 @@ def test_stop_says_when_it_cannot_reach_the_chip(bmsd):
     run.bus.faults.silent = True
     result = run("stop")
     assert result.exit_code == 1
-    assert "kart: could not clear the mask: no answer from 0x08" in result.stderr
+    assert "kart: could not make sure that nothing bleeds: no answer from 0x08" in result.stderr

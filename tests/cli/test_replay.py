@@ -103,13 +103,20 @@ def test_a_reference_soc_changes_nothing(log):
 
 def test_the_initial_soc_reaches_the_estimator(log):
     log.write_text("time_s,current_a,voltage_v\n0,0,3.295\n1,0,3.295\n")
-    low, high = (table(log, "--chemistry", "lfp", "--initial-soc-pct", pct)[0] for pct in (40, 60))
-    assert float(high["soc_pct"]) - float(low["soc_pct"]) > 5
+    low, high = (table(log, "--chemistry", "lfp", "--initial-soc-pct", pct)[0] for pct in (10, 90))
+    assert float(high["soc_pct"]) - float(low["soc_pct"]) > 10  # it is a guess, weighed against the voltage
 
 
 def test_more_charge_than_the_pack_holds_is_a_warning(log):
     log.write_text(resting(rows=70, step_s=60, current="-20"))
     assert "23 Ah went one way, and the pack is said to hold 10" in replay(log).stderr
+
+
+def test_milliamp_hours_given_as_amp_hours_are_a_warning(log):
+    rows = (f"{60 * n},-1,{4.15 - n * 0.004:.3f}" for n in range(170))
+    log.write_text("time_s,current_a,voltage_v\n" + "\n".join(rows))
+    assert "Ah, not mAh" in replay(log, "--capacity-ah", 2900).stderr
+    assert "Ah, not mAh" not in replay(log, "--capacity-ah", 2.9).stderr
 
 
 def test_the_wrong_chemistry_is_a_warning(log):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from bmsd.battery.estimator import Estimate
-
 from bmsd.battery.sample import Sample
 from bmsd.settings.pack import Pack
 
