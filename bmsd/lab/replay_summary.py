@@ -41,7 +41,7 @@ def doubts(replay: Replay) -> Iterator[str]:
         )
     if replay.first and replay.last and (passed_ah := replay.charged_ah + replay.discharged_ah):
         moved = abs((replay.first[1].soc or 0) - (replay.last[1].soc or 0))
-        if moved > 0.3 and passed_ah < 0.02 * moved * pack.capacity_ah and not replay.gaps:
+        if moved > 0.2 and passed_ah < 0.02 * moved * pack.capacity_ah and not replay.gaps:
             yield (
                 f"the SOC moved {100 * moved:.0f} points on only {passed_ah:.4g} Ah, and the pack is "
                 f"said to hold {pack.capacity_ah:g}. Check --capacity-ah (Ah, not mAh) and --current-unit."
