@@ -5,16 +5,16 @@ Usage: python -m benchmarks.soak [CHIP] [DAYS]
 
 import asyncio
 import gc
-import math
 import os
 import sys
 import tempfile
 import threading
 from pathlib import Path
 
+import structlog
+
 from benchmarks.meters import rss_mib
 from bmsd.cli.demo import demo_config
-from bmsd.daemon import log
 from bmsd.daemon.service import PackService
 from bmsd.daemon.store import FLUSH_S, Store
 from bmsd.lab.broker import Broker
@@ -33,16 +33,16 @@ async def soak(chip: str, days: int, folder: str, broker: Broker) -> bool:
     bus = pack.emulate(cells, clock)
     store = Store(config.state_dir, StoreSettings(history_days=2))
     service = PackService(config, pack, store, driver=pack.driver(bus, clock))
-    running, marks = asyncio.create_task(service.run()), []
+    await service.load()
+    publishing, marks = asyncio.create_task(service.publisher.run()), []
     print("day  polls  RSS MiB  objects  tasks  threads  files")
     for day in range(1, days + 1):
         # Each day: a shallow cycle, an hour of noise, a pulled cable, a chip reset and a broker restart.
         for step in range(round(DAY_S / FLUSH_S)):
-            hour = step * FLUSH_S / 3600
-            cells.current_a = (
-                -0.1 if 6 <= hour < 8 else 0.1 * (max(cells.terminal_v()) < 4.1) * (10 <= hour < 14)
-            )
-            bus.faults.flip_rate = bus.faults.refuse_rate = 0.05 * (math.floor(hour) == 2)
+            hour = int(step * FLUSH_S / 3600)
+            charging = 10 <= hour < 14 and max(cells.terminal_v()) < 4.15
+            cells.current_a = pack.capacity_ah / 10 * (charging - (6 <= hour < 8))
+            bus.faults.flip_rate = bus.faults.refuse_rate = 0.05 * (hour == 2)
             bus.faults.silent = step == 60
             if step == 70:
                 bus.chip.reset()
@@ -50,13 +50,12 @@ async def soak(chip: str, days: int, folder: str, broker: Broker) -> bool:
                 broker.stop()
                 broker.start()
             until_s = (day - 1) * DAY_S + (step + 1) * FLUSH_S
-            while clock.now() < until_s and not running.done():
-                await asyncio.sleep(0)
+            while clock.now() < until_s:
+                await service.loop.poll(clock.now() + pack.poll_interval_s)
             await store.flush(service.state_to_save())
         while not service.publisher.connected:
-            clock.speed = 1000
             await asyncio.sleep(0.05)
-        clock.speed = math.inf
+        await asyncio.sleep(0.3)  # for the messages on their way
         gc.collect()
         files = len(list(Path("/proc/self/fd").iterdir()))
         counts = (len(gc.get_objects()), len(asyncio.all_tasks()), threading.active_count(), files)
@@ -66,8 +65,8 @@ async def soak(chip: str, days: int, folder: str, broker: Broker) -> bool:
             f"{day:3} {service.feed.state['seq']:6} {marks[-1][0]:8.1f} {counts[0]:8}",
             *(f"{n:6}" for n in counts[1:]),
         )
-    running.cancel()
-    await asyncio.wait([running])
+    publishing.cancel()
+    await asyncio.wait([publishing])
     await store.close()
     early, late = marks[min(2, days - 1) : days // 2 + 2], marks[-1]
     return late[0] - early[0][0] <= GROWTH_MIB and all(
@@ -76,7 +75,7 @@ async def soak(chip: str, days: int, folder: str, broker: Broker) -> bool:
 
 
 def main(chip: str = "bq76952", days: str = "30") -> None:
-    log.configure(level="critical")
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     with tempfile.TemporaryDirectory() as folder, Broker() as broker:
         flat = asyncio.run(soak(chip, int(days), folder, broker))
     print("flat" if flat else "NOT FLAT")
