@@ -17,7 +17,9 @@ class Board:
     """Cell 1 is the lowest; cells 2, 3 and the top one are high. No two read the same."""
 
     def __init__(self, name, battery=None, threaded=False, **balancing):
-        pack = PACKS[name]
+        pack = PACKS[name.removesuffix("-no-crc")]
+        if name.endswith("-no-crc"):
+            pack = pack.model_copy(update={"crc": False})
         rules = pack.balancing.model_copy(update={"settle_s": 0, "gpio_gate": None, **balancing})
         self.pack = pack.model_copy(update={"balancing": rules, "sensors": SensorSettings()})
         lowest_v, self.high = rules.start_voltage_v + 0.02, {2, 3, pack.cells}

@@ -19,7 +19,7 @@ class Trial:
         self.random = random.Random(seed)
         self.faults = board.bus.faults
         self.faults.random.seed(seed)
-        self.bleeds = name in BLEEDERS
+        self.bleeds = board.driver.capabilities.can_bleed
         self.events, self._audited = [], 0
         self.restart()
 
@@ -64,7 +64,7 @@ class Trial:
         await self.until_working()
 
 
-@pytest.mark.parametrize("name", BOARDS)
+@pytest.mark.parametrize("name", [*BOARDS, "bq76952-no-crc"])
 async def test_a_tenth_of_transfers_corrupted_or_refused(name, seed, tally):
     trial = Trial(name, seed)
     await trial.until_working()
