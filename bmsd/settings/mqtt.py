@@ -35,6 +35,8 @@ class TlsSettings(Model):
         what = f"mqtt.tls.ca_file: {self.ca_file}"
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
+            if self.ca_file:  # Python 3.13 would refuse most home-made CAs, for lack of optional extensions
+                context.verify_flags &= ~ssl.VERIFY_X509_STRICT
             if self.cert_file:
                 what = f"mqtt.tls.cert_file: {self.cert_file} with key {self.key_file or self.cert_file}"
                 context.load_cert_chain(self.cert_file, self.key_file, password="")  # never prompt

@@ -42,5 +42,5 @@ class VirtualClock(Clock):
         self._now_s += seconds
 
     async def until(self, deadline_s: float) -> None:
-        await asyncio.sleep((deadline_s - self._now_s) / self.speed)
+        await asyncio.sleep(max(0.0, deadline_s - self._now_s) / self.speed)
         self._now_s = max(self._now_s, deadline_s)
