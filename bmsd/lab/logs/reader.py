@@ -53,7 +53,6 @@ class Log:
         self.path = path
         self.cell_names = tuple(column.name for column in layout.cells)
         self.has_current = bool(layout.currents)
-        self.has_temperature = bool(layout.temperatures)
         self.has_soc_ref = layout.soc_ref is not None
 
     @property
