@@ -63,5 +63,5 @@ class Config(Model):
 
 def load_config(path: Path) -> Config:
     if path == DEFAULT_PATH and not os.path.lexists(path.parent):
-        raise InputError(f"there is no {path}. Name a configuration with -c FILE.")
+        raise InputError(f"{path}: does not exist. Name a configuration with -c FILE.")
     return load_toml(path, Config)
