@@ -10,6 +10,15 @@ from typing import IO
 
 from bmsd.errors import InputError
 
+PLOT_FORMATS = ("png", "svg", "pdf")
+
+
+def plot_format(plot: Path) -> str:
+    """The format that a figure's name asks for."""
+    if (ending := plot.suffix[1:].lower()) not in PLOT_FORMATS:
+        raise InputError(f"--plot {plot}: the name has to end in .{', .'.join(PLOT_FORMATS)}")
+    return ending
+
 
 def same_file(a: Path, b: Path) -> bool:
     """Also through links, and also before either exists. A device may be named twice."""

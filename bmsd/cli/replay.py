@@ -18,9 +18,8 @@ from bmsd.settings.files import explain
 from bmsd.settings.pack import Pack
 
 from .options import Number
-from .output import is_stdout, replacing, same_file
+from .output import is_stdout, plot_format, replacing, same_file
 
-PLOT_FORMATS = ("png", "svg", "pdf")
 _FILE = click.Path(path_type=Path, readable=False)
 
 
@@ -96,15 +95,15 @@ def command(
                 figure.add(row, estimate)
         if plot:
             title = f"{click.format_filename(log_path.name)}: {pack.cells} × {capacity_ah:g} Ah"
-            figure.save(image, plot.suffix[1:].lower(), f"{title}, {pack.chemistry.name}")
+            figure.save(image, plot_format(plot), f"{title}, {pack.chemistry.name}")
     click.echo("\n".join(summary(replay)), err=aside)
     for warning in (*log.warnings(), *doubts(replay)):
         click.echo(f"bmsd: warning: {warning}", err=True)
 
 
 def _check_destinations(inputs: list[Path], output: Path | None, plot: Path | None) -> None:
-    if plot and plot.suffix[1:].lower() not in PLOT_FORMATS:
-        raise InputError(f"--plot {plot}: the name has to end in .{', .'.join(PLOT_FORMATS)}")
+    if plot:
+        plot_format(plot)  # a wrong name is refused before the work, not after it
     for flag, path in (("--output", output), ("--plot", plot)):
         if path:
             for other in inputs:

@@ -13,9 +13,7 @@ from bmsd.lab.scenario import CONTENDERS, Contender, Scenario, built_in, load_sc
 from bmsd.lab.scores import comparison, score
 from bmsd.lab.simulation import ROWS, Run, check, simulate
 
-from .output import replacing, same_file
-
-PLOT_FORMATS = ("png", "svg", "pdf")
+from .output import plot_format, replacing, same_file
 
 
 @click.command(epilog=f"\b\nBuilt-in scenarios:\n  {(chr(10) + '  ').join(built_in())}")
@@ -42,8 +40,8 @@ def command(name: str, chosen: tuple[Contender, ...], seed: int, as_json: bool, 
     strategies = list(dict.fromkeys(chosen or scenario.strategies))
     for strategy in strategies:
         check(scenario, strategy)
-    if plot and plot.suffix[1:].lower() not in PLOT_FORMATS:
-        raise InputError(f"--plot {plot}: the name has to end in .{', .'.join(PLOT_FORMATS)}")
+    if plot:
+        plot_format(plot)  # a wrong name is refused before the work, not after it
     if plot and same_file(plot, Path(name)):
         raise InputError(f"--plot {plot} would overwrite the scenario. Choose another name.")
 
@@ -55,7 +53,7 @@ def command(name: str, chosen: tuple[Contender, ...], seed: int, as_json: bool, 
             image = files.enter_context(replacing(plot))
         ideal, runs = _run_all(scenario, strategies, seed)
         if plot:
-            draw(runs, ideal, title).savefig(image, format=plot.suffix[1:].lower(), dpi=100)
+            draw(runs, ideal, title).savefig(image, format=plot_format(plot), dpi=100)
 
     scores = {strategy: score(run, ideal) for strategy, run in runs.items()}
     if as_json:
