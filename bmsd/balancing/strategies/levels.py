@@ -1,4 +1,4 @@
-"""What the strategies that compare cells with fixed voltages have in common."""
+"""What the strategies have in common."""
 
 from collections.abc import Sequence
 
@@ -20,6 +20,15 @@ def is_discharging(sample: Sample, pack: Pack) -> bool:
 def latch(held: Sequence[bool], cells_v: Sequence[float], start_v: float, stop_v: float) -> list[bool]:
     """The cells that have reached `start_v` and not yet come down to `stop_v`."""
     return [volts > stop_v if was else volts >= start_v for was, volts in zip(held, cells_v, strict=True)]
+
+
+def numbers_of(held: Sequence[bool]) -> list[int]:
+    """The held cells as they are saved."""
+    return [cell for cell, is_held in enumerate(held, 1) if is_held]
+
+
+def held_from(numbers: Sequence[int], pack: Pack) -> list[bool]:
+    return [cell in numbers for cell in range(1, pack.cells + 1)]
 
 
 def bleed(high: Sequence[bool], what: str, others: Reason = Reason.BALANCED, *, charge: bool = True) -> Plan:

@@ -12,6 +12,7 @@ from bmsd.settings.pack import Pack
 
 from ..reasons import Reason
 from .base import Plan, Strategy
+from .levels import held_from, is_discharging, numbers_of
 
 MARGIN = 1.0  # sigmas. Bleeding one cell too far would cost as much again from every other cell.
 START = 0.0005  # of the capacity: a smaller budget is not begun
@@ -31,8 +32,7 @@ class Soc(Strategy):
     def plan(self, sample: Sample, estimate: Estimate) -> Plan:
         if not estimate.surplus_ah:
             return self._unknown
-        rules = self.pack.balancing
-        waiting = not rules.during_discharge and (sample.current_a or 0.0) < -rules.quiet_current_a
+        waiting = not self.pack.balancing.during_discharge and is_discharging(sample, self.pack)
         if estimate.surplus_ah is not self._basis[0] or waiting != self._basis[1]:
             self._basis = estimate.surplus_ah, waiting
             self._plan = self._budget(estimate, waiting)
@@ -68,8 +68,8 @@ class Soc(Strategy):
         )
 
     def dump(self) -> dict[str, Any]:
-        return {"begun": [cell for cell, begun in enumerate(self._begun, 1) if begun]}
+        return {"begun": numbers_of(self._begun)}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._begun = [cell in saved["begun"] for cell in range(1, self.pack.cells + 1)]
+        self._begun = held_from(saved["begun"], self.pack)
         self._basis = (None, False)

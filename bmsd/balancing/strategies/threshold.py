@@ -6,7 +6,7 @@ from bmsd.settings.pack import Pack
 
 from ..reasons import Reason
 from .base import Plan, Strategy
-from .levels import bleed, is_discharging, latch
+from .levels import bleed, held_from, is_discharging, latch, numbers_of
 
 
 class Threshold(Strategy):
@@ -30,7 +30,7 @@ class Threshold(Strategy):
         return bleed(self._high, what, Reason.BELOW_START, charge=False)
 
     def dump(self) -> dict[str, list[int]]:
-        return {"high": [cell for cell, high in enumerate(self._high, 1) if high]}
+        return {"high": numbers_of(self._high)}
 
     def restore(self, saved: dict[str, list[int]]) -> None:
-        self._high = [cell in saved["high"] for cell in range(1, self.pack.cells + 1)]
+        self._high = held_from(saved["high"], self.pack)

@@ -9,6 +9,7 @@ from bmsd_drivers import cells_of
 
 from ..reasons import Reason
 from .base import Plan, Strategy
+from .levels import held_from, numbers_of
 
 STILL_V = 0.002  # without a current sensor, quiet means that the cells drift less than this in `settle_s`
 START_MARGIN_V = 0.003  # keeps noise from switching a cell that sits at `start_voltage_v`
@@ -76,7 +77,7 @@ class Voltage(Strategy):
         return still
 
     def dump(self) -> dict[str, list[int]]:
-        return {"high": [cell for cell, high in enumerate(self._high, 1) if high]}
+        return {"high": numbers_of(self._high)}
 
     def restore(self, saved: dict[str, list[int]]) -> None:
-        self._high = [cell in saved["high"] for cell in range(1, self.pack.cells + 1)]
+        self._high = held_from(saved["high"], self.pack)
