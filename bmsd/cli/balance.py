@@ -60,14 +60,11 @@ async def _next(loop: PackLoop) -> Decision:
 
 async def _start(loop: PackLoop, manual: Manual) -> Decision:
     """Wait for a clean reading and for slow sensors, and put the request to the balancer."""
-    balancer, decision, deadline_s = (
-        loop.controller.balancer,
-        await loop.poll(),
-        loop.clock.now() + PATIENCE_S,
-    )
-    while (
+    balancer, decision = loop.controller.balancer, await loop.poll()
+    deadline_s = loop.clock.now() + PATIENCE_S
+    while loop.clock.now() < deadline_s and (
         balancer.hold or (decision.reading and decision.reading.distorted)
-    ) and loop.clock.now() < deadline_s:
+    ):
         decision = await _next(loop)
     if why := balancer.start(manual):
         raise RunError(f"{loop.pack.name}: {why}")
@@ -157,10 +154,11 @@ def command(
     rules = pack.balancing.model_copy(update={"strategy": "off", "charge_fet_gate": False, "gpio_gate": None})
     pack = pack.model_copy(update={"balancing": rules})
     can = pack.driver().capabilities
+    why_not = pack.why_not("voltage", can)
     untimed = not is_leased(can.lease_s) and not rules.allow_untimed_bleed
     for wrong, message in (
         (not can.can_bleed, f"a {pack.chip} does not let the host choose cells to bleed"),
-        (pack.why_not("voltage", can), pack.why_not("voltage", can)),
+        (why_not, why_not),
         (unattended and not can.runs_unattended, f"a {pack.chip} has no timers for --unattended"),
         (untimed, f"a {pack.chip} bleeds on if the host dies. Set allow_untimed_bleed to accept that"),
         (cells[-1] > pack.cells, f"there is no cell {cells[-1]}; the pack has {pack.cells}"),

@@ -23,9 +23,7 @@ class PackLoop:
         self.hardware = Hardware(pack, driver, dry_run)
         self.clock = self.hardware.driver.clock
         self.controller = Controller(pack, self.hardware.can, dry_run=dry_run)
-        self.listener: Callable[[Decision, list[Event]], None] = lambda decision, events: (
-            None
-        )  # must not block
+        self.listener: Callable[[Decision, list[Event]], None] = lambda *_: None  # must not block
         self.host_flags: Callable[[], tuple[Flag, ...]] = tuple
         self.missed_polls = 0
         self._turned_s = time.monotonic()
