@@ -30,7 +30,9 @@ class GpioOutput:
             import gpiod
             from gpiod.line import Direction, Value
         except ImportError:
-            raise DriverError(f"{self.name} needs gpiod 2. Try `pip install 'bmsd[gpio]'`.") from None
+            raise DriverError(
+                f"{self.name} needs gpiod 2, the `bmsd[gpio]` extra. Try `pip install gpiod`."
+            ) from None
         self._values = Value.INACTIVE, Value.ACTIVE
         output = gpiod.LineSettings(
             direction=Direction.OUTPUT, active_low=self._active_low, output_value=Value.INACTIVE
