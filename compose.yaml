@@ -1,4 +1,4 @@
-# bmsd and a broker; see docs/install.md. Both use the host's network and listen on its loopback only, so
+# bmsd and a broker; see docs/setup/install.md. Both use the host's network and listen on its loopback only, so
 # /etc/bmsd/bmsd.toml is the same as for the systemd service.
 services:
   bmsd:

@@ -1,4 +1,4 @@
-"""Redraw the comparison in docs/strategies.md and its picture: `python -m benchmarks.comparison`."""
+"""Redraw the strategies' comparison in the manual, and its picture: `python -m benchmarks.comparison`."""
 
 from bmsd.simulation.plot import draw
 from bmsd.simulation.runner import simulate
@@ -21,11 +21,11 @@ def main() -> None:
             {strategy: score(run, ideal) for strategy, run in runs.items()}, score(ideal, ideal)
         )
         print(name, *lines, "", sep="\n", flush=True)
-        write_section(DOCS / "strategies.md", name, lines)
+        write_section(DOCS / "balancing/strategies.md", name, lines)
         if name == PICTURED[0]:
             title = f"{name}, seed 0, {scenario.days:g} simulated days"
             figure = draw({strategy: runs[strategy] for strategy in PICTURED[1]}, ideal, title)
-            figure.savefig(DOCS / "strategies.png", dpi=90, pil_kwargs={"optimize": True})
+            figure.savefig(DOCS / "images/strategies.png", dpi=90, pil_kwargs={"optimize": True})
 
 
 if __name__ == "__main__":

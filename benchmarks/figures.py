@@ -1,7 +1,7 @@
 """The figures of TI's and Xicor's balancing notes, ours beside theirs: `make figures`.
 
 The sums must match, or this exits 1. The bench and ageing results come from cells whose parameters were not
-published, so they are only shown. With --write, the tables in docs/simulator.md are replaced.
+published, so they are only shown. With --write, the tables in docs/tools/simulator.md are replaced.
 """
 
 import sys
@@ -195,8 +195,8 @@ def main() -> int:
         of_runs.append(f"| {' | '.join(row)} |")
         print(of_runs[-1], flush=True)
     if "--write" in sys.argv:
-        write_section(DOCS / "simulator.md", "sums", of_sums)
-        write_section(DOCS / "simulator.md", "experiments", of_runs)
+        write_section(DOCS / "tools/simulator.md", "sums", of_sums)
+        write_section(DOCS / "tools/simulator.md", "experiments", of_runs)
     return not all(each.matches for each in done)
 
 

@@ -1,4 +1,4 @@
-"""Inverters that follow the limits badly, on the simulator. docs/limits.md has the targets.
+"""Inverters that follow the limits badly, on the simulator. docs/monitoring/limits.md has the targets.
 
 Usage: python -m benchmarks.following [SITUATION ...]
 """

@@ -1,7 +1,7 @@
 """A battery-management daemon: reads monitor chips, balances on the host, publishes to MQTT.
 
-The names in `__all__` are the Python API; docs/api.md describes them. Each loads when it is first used, so
-that a command pays only for what it needs.
+The names in `__all__` are the Python API; docs/reference/api.md describes them. Each loads when it is first
+used, so that a command pays only for what it needs.
 """
 
 import importlib

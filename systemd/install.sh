@@ -43,14 +43,14 @@ undo() {
 
 extras=$(cat $home/current/extras 2>/dev/null) || extras= # an upgrade keeps them
 while [ $# != 0 ]; do
-    [ "$1" = --extra ] && [ $# -ge 2 ] || fail "the only option is --extra NAME. See docs/install.md."
+    [ "$1" = --extra ] && [ $# -ge 2 ] || fail "the only option is --extra NAME. See docs/setup/install.md."
     sed -n '/^\[project.optional-dependencies]/,/^$/s/ = .*//p' "$tree/pyproject.toml" | grep -qxF -- "$2" ||
-        fail "there is no extra $2. docs/install.md lists them."
+        fail "there is no extra $2. docs/setup/install.md lists them."
     case "$extras," in *",$2,"*) ;; *) extras="$extras,$2" ;; esac
     shift 2
 done
 [ "$(id -u)" = 0 ] || fail "this needs root. Run: sudo $0"
-[ -d /run/systemd/system ] || fail "systemd is not running here. docs/install.md has other ways to install."
+[ -d /run/systemd/system ] || fail "systemd is not running here. docs/setup/install.md has other ways to install."
 "$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
     fail "this needs Python 3.11 or later with venv. Run: sudo apt install python3-venv"
 
@@ -75,7 +75,7 @@ pip_install --only-binary :all: ".[can,web$extras]"
 echo "$extras" >"$new/extras"
 git -c safe.directory="$tree" -C "$tree" describe --always --dirty --exclude '*' >"$new/commit" 2>/dev/null || true
 # It has no wheel for 32-bit ARM, and is built there only if a compiler happens to be present.
-pip_install gpiod >/dev/null 2>&1 || echo "gpiod is left out. Only GPIO lines need it; see docs/install.md."
+pip_install gpiod >/dev/null 2>&1 || echo "gpiod is left out. Only GPIO lines need it; see docs/setup/install.md."
 pip_install --only-binary :all: apprise >/dev/null 2>&1 || echo "apprise is left out. Only notify.urls need it."
 sync -f "$new"
 

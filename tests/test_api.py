@@ -5,7 +5,7 @@ import sys
 import bmsd
 from tests.support import ROOT
 
-PAGE = (ROOT / "docs" / "api.md").read_text()
+PAGE = (ROOT / "docs/reference/api.md").read_text()
 
 
 def test_the_example_prints_what_the_page_says(capsys):

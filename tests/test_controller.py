@@ -163,5 +163,5 @@ def test_a_half_bled_cell_is_finished_after_a_restart_unless_the_voltages_contra
 
 
 def test_every_reason_is_documented():
-    page = (ROOT / "docs" / "balancing.md").read_text()
+    page = (ROOT / "docs/balancing/README.md").read_text()
     assert [reason for reason in Reason if f"`{reason}`" not in page] == []

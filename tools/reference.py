@@ -1,4 +1,4 @@
-"""Write docs/configuration.md from the settings models. A test fails when the page is out of date."""
+"""Write docs/reference/configuration.md from the settings models. A test fails when it is out of date."""
 
 import json
 from collections.abc import Iterator
@@ -14,14 +14,14 @@ from bmsd.settings.chemistry import CHEMISTRIES
 from bmsd.settings.pack import PackSettings
 from bmsd.settings.profile import Profile
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "configuration.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs/reference/configuration.md"
 HEAD = """\
 # Configuration
 
 <!-- Made by `make docs` from bmsd/settings and bmsd/chips. Edit the models, not this page. -->
 
 bmsd reads one TOML file: `/etc/bmsd/bmsd.toml`, unless `-c` or `BMSD_CONFIG` names another.
-`bmsd check` validates it, and [config/](../config) has an example for each chip. An unknown key, an
+`bmsd check` validates it, and [config/](../../config) has an example for each chip. An unknown key, an
 impossible value or a contradiction is refused with its line. Keys and choices may be in any letter case,
 and the file in UTF-8 or UTF-16, up to 1 MiB. A relative path counts from the file's folder.
 

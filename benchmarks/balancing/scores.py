@@ -1,4 +1,4 @@
-"""How a run went, from the cells' true state. docs/benchmark.md defines each score."""
+"""How a run went, from the cells' true state. docs/development/evidence.md defines each score."""
 
 from collections import Counter
 from dataclasses import dataclass

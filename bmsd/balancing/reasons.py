@@ -1,4 +1,4 @@
-"""Why a cell is or is not bleeding. docs/balancing.md explains each."""
+"""Why a cell is or is not bleeding. docs/balancing/README.md explains each."""
 
 from dataclasses import dataclass
 from enum import StrEnum

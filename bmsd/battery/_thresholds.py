@@ -1,4 +1,4 @@
-"""The alarms that are a measured value past a limit, as one table. docs/alarms.md lists them."""
+"""The alarms that are a measured value past a limit, as one table. docs/monitoring/alarms.md lists them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

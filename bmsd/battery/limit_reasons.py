@@ -1,4 +1,4 @@
-"""Why a limit is what it is, and the stages of a charge. docs/limits.md explains each."""
+"""Why a limit is what it is, and the stages of a charge. docs/monitoring/limits.md explains each."""
 
 from enum import StrEnum
 from typing import Literal

@@ -1,7 +1,7 @@
 """What the pack can take and give just now, for chargers and inverters to follow.
 
 Each current limit is the configured current times a share. Every cause of derating gives its own share, and
-the least of them counts and is named as the reason. docs/limits.md gives the rules.
+the least of them counts and is named as the reason. docs/monitoring/limits.md gives the rules.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

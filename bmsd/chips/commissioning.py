@@ -27,7 +27,7 @@ _EARLY_MARGIN_V = 0.06  # how far a trip may lie under a full cell: a BQ769x2's 
 
 
 class Step(StrEnum):
-    """In the order of the table. docs/commission.md explains each."""
+    """In the order of the table. docs/setup/commission.md explains each."""
 
     IDENTITY = "identity"
     LINK = "link"

@@ -29,7 +29,7 @@ __all__ = ["command"]
 def command(config_path: Path, output: Path) -> None:
     """Copy the store, consistently, while the daemon runs or not.
 
-    docs/store.md says how to restore it.
+    docs/monitoring/history.md says how to restore it.
     """
     state_dir = load_config(config_path).state_dir
     path = state_dir / FILE_NAME

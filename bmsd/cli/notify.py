@@ -56,7 +56,7 @@ def command(config_path: Path, pulses: bool) -> None:
     config = load_config(config_path)
     settings, pack = config.notify, config.pack[0]
     if settings is None:
-        raise InputError(f"{config_path}: there is no [notify] table. See docs/notify.md.")
+        raise InputError(f"{config_path}: there is no [notify] table. See docs/monitoring/notify.md.")
     channels = channels_of(settings, shows_output=True)
     if pulses and not settings.relay:
         raise InputError(f"{config_path}: there is no notify.relay. Add it, or leave out --relay.")

@@ -35,7 +35,9 @@ from .options import Number
 I2C_MAJOR = 89
 ADAPTERS = Path("/sys/bus/i2c/devices")
 LOWEST_GUESSED_V = 2.9  # with every cell under this, they may be titanate, which even LFP's limits would ruin
-NO_GUESS = '# chemistry = "?"  # FILL THIS IN: the cells are LTO, sodium-ion or empty; see docs/profiles.md'
+NO_GUESS = (
+    '# chemistry = "?"  # FILL THIS IN: the cells are LTO, sodium-ion or empty; see docs/tools/profiles.md'
+)
 GUESSED_CAPACITY_AH = 10
 SIMULATED_CELLS = (12, 8, 6, 4)  # `probe sim` has one device, with the first of these that it takes
 

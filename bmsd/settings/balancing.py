@@ -20,7 +20,9 @@ class GpioLine(Model):
 
 
 class BalancingSettings(Model):
-    strategy: StrategyName = Field("voltage", description="Which cells to bleed; see strategies.md.")
+    strategy: StrategyName = Field(
+        "voltage", description="Which cells to bleed; see docs/balancing/strategies.md."
+    )
 
     bleed_resistance_ohm: float = Field(
         ge=1, le=100_000, description="The whole bleed path: resistors and switch."

@@ -52,6 +52,6 @@ def why_not_built_in(name: str) -> str | None:
         if re.fullmatch(pattern, letters):
             return (
                 f"{kind} has no built-in profile, and no other chemistry's limits suit it. Give the path of "
-                "a profile with your cell's curve and its data sheet's [limits]; see docs/profiles.md."
+                "a profile with your cell's curve and its data sheet's [limits]; see docs/tools/profiles.md."
             )
     return None

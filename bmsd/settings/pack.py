@@ -37,7 +37,7 @@ class Pack(Model):
 
     cells: int = Field(ge=1, le=MAX_CELLS, description="Cells in series.")
     chemistry: Annotated[Profile, BeforeValidator(named_profile)] = Field(
-        description="`lfp`, `nmc`, `nca`, `lco`, or a profile file; see profiles.md."
+        description="`lfp`, `nmc`, `nca`, `lco`, or a profile file; see docs/tools/profiles.md."
     )
     capacity_ah: float = Field(ge=0.01, le=100_000, description="The rated capacity of the string.")
     dead_band_a: float | None = Field(
@@ -196,7 +196,7 @@ class _Address(Model):
     name: Annotated[str, matching(NAME_PATTERN, "may hold letters, digits, _ and -, up to 48")] = Field(
         description="The pack's name in topics: letters, digits, `_` and `-`."
     )
-    chip: str = Field(description="The monitor chip; see chips.md.")
+    chip: str = Field(description="The monitor chip; see docs/chips/README.md.")
     bus: Annotated[str, matching(r"sim|/[^\0]+", 'should be a path such as "/dev/i2c-1", or "sim"')] = Field(
         description="A device path, or `sim` for the emulator on a simulated pack."
     )
@@ -213,15 +213,16 @@ class PackSettings(Pack, _Address):
     poll_interval_s: float = Field(1.0, ge=0.05, le=60, description="Time between readings.")
     sim_speed: float = Field(1, ge=1, le=10_000, description='With `bus = "sim"`, how fast its time runs.')
     sim_day: bool = Field(
-        False, description='With `bus = "sim"`, follow a day of sun and load; see simulator.md.'
+        False, description='With `bus = "sim"`, follow a day of sun and load; see docs/tools/simulator.md.'
     )
     sim_log: FilePath | None = Field(
-        None, description='With `bus = "sim"`, a log to play in place of simulated cells; see playback.md.'
+        None,
+        description='With `bus = "sim"`, a log to play in place of the cells; see docs/tools/playback.md.',
     )
     sim_log_format: LogFormat = Field(default_factory=LogFormat, description="How to read `sim_log`.")
     sensors: SensorSettings = Field(default_factory=SensorSettings, description="Sensors beside the chip.")
     offsets: OffsetSettings = Field(
-        default_factory=OffsetSettings, description="Corrections from a meter; see commission.md."
+        default_factory=OffsetSettings, description="Corrections from a meter; see docs/setup/commission.md."
     )
 
     @model_validator(mode="after")

@@ -219,7 +219,9 @@ def load_profile(name_or_path: str | Path, folder: Path = Path()) -> Profile:
     # Only swapped letters are a slip. A name that is merely near may be a cell of another voltage.
     meant = [name for name in CHEMISTRIES if sorted(name) == sorted(text[:40].lower())]
     hint = (
-        f"Did you mean {meant[0]}?" if meant else f"Choose {', '.join(CHEMISTRIES)}, or see docs/profiles.md."
+        f"Did you mean {meant[0]}?"
+        if meant
+        else f"Choose {', '.join(CHEMISTRIES)}, or see docs/tools/profiles.md."
     )
     raise InputError(f"{text!r:.60} is neither a built-in chemistry nor a profile file. {hint}")
 

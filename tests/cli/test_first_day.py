@@ -11,7 +11,7 @@ from bmsd_drivers.bq769x2.emulator_power import PowerPath
 from tests.chips.bq769x2_pack import EmulatedPack, alarms
 from tests.support import ROOT
 
-EXAMPLE = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "bq769x2.md").read_text(), re.DOTALL)[0]
+EXAMPLE = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/chips/bq769x2.md").read_text(), re.DOTALL)[0]
 BOARD = tomllib.loads(EXAMPLE)["pack"][0]
 SETTINGS = BOARD.pop("chip_settings")
 del BOARD["bus"]

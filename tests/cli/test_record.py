@@ -63,7 +63,9 @@ async def test_each_pack_of_a_run_plays_back_as_the_manual_shows(tmp_path, broke
 
     monkeypatch.chdir(tmp_path)
     example = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/traces.md").read_text(), re.DOTALL)[1], example)
+    exec(
+        re.search(r"```python\n(.*?)```", (ROOT / "docs/tools/traces.md").read_text(), re.DOTALL)[1], example
+    )
     await example["test_the_shed_reads_without_an_error"]()
 
     _, barn, gone = load_config(config).pack

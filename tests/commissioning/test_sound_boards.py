@@ -68,14 +68,14 @@ async def test_a_family_that_brings_no_steps_gets_all_the_common_ones(monkeypatc
 
 
 def test_the_manual_explains_every_step():
-    page = (ROOT / "docs" / "commission.md").read_text()
+    page = (ROOT / "docs/setup/commission.md").read_text()
     assert re.findall(r"(?m)^\| `([a-z_]+)` \|", page) == list(Step)
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
 def test_each_unconfirmed_assumption_names_its_step_or_why_it_has_none(family):
     assert any(pack.chip in family.parts for pack in PACKS.values())
-    page = (ROOT / "docs" / f"{family.name}.md").read_text()
+    page = (ROOT / f"docs/chips/{family.name}.md").read_text()
     section = page.partition("## Unconfirmed on silicon\n")[2].partition("\n## ")[0]
     assert not re.search(r"(?m)^[-*] ", section), "an assumption belongs in the table"
     head, _, *rows = (line.strip("| ").split(" | ") for line in section.splitlines() if line.startswith("|"))

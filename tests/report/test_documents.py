@@ -1,4 +1,4 @@
-"""docs/schema/ and the examples in docs/mqtt.md, held against the daemon."""
+"""docs/schema/ and the examples in docs/reference/mqtt.md, held against the daemon."""
 
 import asyncio
 import fnmatch
@@ -22,7 +22,7 @@ from tests.outputs.running import is_bleeding, running
 from tests.support import PATIENCE_S, ROOT, Subscriber, needs_mosquitto
 from tools import make_schema
 
-PAGE = (ROOT / "docs/mqtt.md").read_text()
+PAGE = (ROOT / "docs/reference/mqtt.md").read_text()
 STATE, COMMAND, RESULT = (f"bmsd/shed/{name}" for name in ("state", "command", "command/result"))
 
 

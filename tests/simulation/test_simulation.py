@@ -259,7 +259,7 @@ def test_the_record_spans_the_run_in_order():
 
 
 def test_the_manuals_example_loads_and_it_names_every_scenario_key_and_score(tmp_path):
-    manual = (ROOT / "docs" / "simulator.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/tools/simulator.md").read_text(encoding="utf-8")
     (example := tmp_path / "example.toml").write_text(manual.split("```toml")[1].split("```")[0])
     scenario = load_scenario(str(example))
     tables = (scenario.cells, scenario.cell[0], scenario.board, scenario.charger, scenario.phase[0])

@@ -14,7 +14,7 @@ RS485 = "pylontech-rs485"
 
 class InverterSettings(Model):
     protocol: Literal["pylontech", "victron", "sma", "luxpower", "pylontech-rs485"] = Field(
-        description="What the inverter expects; inverter.md lists the brands. CAN needs the `can` extra."
+        description="What the inverter expects; see docs/monitoring/inverter.md. CAN needs the `can` extra."
     )
     interface: Literal["socketcan", "slcan"] | None = Field(
         None, description="The kind of CAN adapter; by default `slcan` if `channel` is a path."

@@ -14,7 +14,7 @@ from .protocol import Bq79606Chain
 _RATES = (1_000_000, 500_000, 250_000)  # a comm reset brings every base back to the last
 _NO_LINE = (
     "The probe had no wake line. The chain now stays awake for an hour, and for ten minutes after bmsd "
-    "stops; then it needs another pulse on WAKEUP. To let bmsd give that, see `wake` in docs/bq79606.md."
+    "stops; then it needs another pulse on WAKEUP. For that, see `wake` in docs/chips/daisy-chains.md."
 )
 
 

@@ -6,7 +6,7 @@ from bmsd_drivers import Clock
 from tests.drivers.bq769x2.rig import Rig
 from tests.drivers.bus.adapter import Adapter
 
-PAGE = (Path(__file__).parents[3] / "docs" / "bq769x2.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs/chips/bq769x2.md").read_text()
 ALONE, EMULATED = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 

@@ -9,7 +9,7 @@ from bmsd_drivers.trace._format import read_entries
 from tests.boards import Board
 from tests.support import ROOT
 
-EXAMPLE = re.search(r"```text\n(.*?)```", (ROOT / "docs" / "traces.md").read_text(), re.DOTALL)[1]
+EXAMPLE = re.search(r"```text\n(.*?)```", (ROOT / "docs/tools/traces.md").read_text(), re.DOTALL)[1]
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ SET_S = 10  # of simulated time between sets of frames, and so the inverter's la
 SUN_A = 40
 DRAW_A = 20  # the most with which it discharges the pack down to the voltage limit
 METER_ERROR_V = 0.2
-TOP_V = 3.43  # where a tapered LFP cell counts as full; see docs/limits.md
+TOP_V = 3.43  # where a tapered LFP cell counts as full; see docs/monitoring/limits.md
 CONFIG = """
 state_dir = "state"
 [mqtt]

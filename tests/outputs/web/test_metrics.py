@@ -96,7 +96,7 @@ def test_any_text_survives_as_a_label(name):
 
 
 def test_every_metric_is_documented():
-    page = (ROOT / "docs" / "dashboards.md").read_text()
+    page = (ROOT / "docs/monitoring/dashboards.md").read_text()
     single = [each for each in vars(metrics).values() if isinstance(each, metrics.Metric)]
     every = (*single, *metrics.PACK, *metrics.COUNTERS, *metrics.CELL)
     assert not [m.name for m in every if f"`bmsd_{m.name}`" not in page]

@@ -38,7 +38,7 @@ def test_a_known_tools_log_needs_no_option(tmp_path, name):
 def test_every_format_has_a_sample_and_is_in_the_manual():
     names = {known.name.removesuffix(", fed by Home Assistant") for known in FORMATS}
     assert names < set(WRITERS)
-    assert [name for name in WRITERS if name not in (ROOT / "docs" / "replay.md").read_text()] == []
+    assert [name for name in WRITERS if name not in (ROOT / "docs/tools/replay.md").read_text()] == []
 
 
 @pytest.mark.parametrize("name", WRITERS)

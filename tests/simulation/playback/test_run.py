@@ -126,7 +126,7 @@ def test_a_log_that_cannot_be_played_stops_the_daemon_before_it_starts(tmp_path,
 
 
 def test_the_manuals_example_is_valid(tmp_path):
-    (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "playback.md").read_text(), re.DOTALL)
+    (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/tools/playback.md").read_text(), re.DOTALL)
     (tmp_path / "play.toml").write_text(example)
     header, rows = scanned_under_load()
     write_log(tmp_path, *rows, header=header)
