@@ -1,11 +1,11 @@
-"""Redraw the strategies' comparison in the manual, and its picture: `python -m benchmarks.comparison`."""
+"""Redraw the strategies on the evidence page, tables and picture: `python -m benchmarks.comparison`."""
 
 from bmsd.simulation.plot import draw
 from bmsd.simulation.runner import simulate
 from bmsd.simulation.scenario import CONTENDERS, load_scenario
 from bmsd.simulation.scores import comparison, score
 
-from .figures import DOCS, write_section
+from .figures import DOCS, PAGE, write_section
 
 PICTURED = "lfp-solar", ("soc", "voltage", "pulse", "off")
 
@@ -21,7 +21,7 @@ def main() -> None:
             {strategy: score(run, ideal) for strategy, run in runs.items()}, score(ideal, ideal)
         )
         print(name, *lines, "", sep="\n", flush=True)
-        write_section(DOCS / "balancing/strategies.md", name, lines)
+        write_section(PAGE, name, lines)
         if name == PICTURED[0]:
             title = f"{name}, seed 0, {scenario.days:g} simulated days"
             figure = draw({strategy: runs[strategy] for strategy in PICTURED[1]}, ideal, title)

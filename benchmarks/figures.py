@@ -1,7 +1,7 @@
 """The figures of TI's and Xicor's balancing notes, ours beside theirs: `make figures`.
 
 The sums must match, or this exits 1. The bench and ageing results come from cells whose parameters were not
-published, so they are only shown. With --write, the tables in docs/tools/simulator.md are replaced.
+published, so they are only shown. With --write, their table in docs/development/evidence.md is replaced.
 """
 
 import sys
@@ -17,6 +17,7 @@ from bmsd.simulation.scenario import Scenario, load_scenario
 from bmsd.simulation.scores import table
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGE = DOCS / "development/evidence.md"
 
 
 @dataclass(frozen=True)
@@ -187,16 +188,14 @@ def main() -> int:
         (s.source, s.case, s.published, f"{s.ours:.{s.decimals + 1}f}{'' if s.matches else ' DIFFERS'}")
         for s in done
     ]
-    of_sums = table([("Source", "Case", "Published", "Ours"), *rows], left=2)
-    print(*of_sums, "", sep="\n", flush=True)
-    of_runs = ["| Scenario | Published | Ours |", "| --- | --- | --- |"]
+    print(*table([("Source", "Case", "Published", "bmsd"), *rows], left=2), "", sep="\n", flush=True)
+    of_runs = ["| Scenario | Published | Simulated |", "| --- | --- | --- |"]
     print(*of_runs, sep="\n")
     for row in experiments():
         of_runs.append(f"| {' | '.join(row)} |")
         print(of_runs[-1], flush=True)
     if "--write" in sys.argv:
-        write_section(DOCS / "tools/simulator.md", "sums", of_sums)
-        write_section(DOCS / "tools/simulator.md", "experiments", of_runs)
+        write_section(PAGE, "experiments", of_runs)
     return not all(each.matches for each in done)
 
 

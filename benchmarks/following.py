@@ -1,4 +1,4 @@
-"""Inverters that follow the limits badly, on the simulator. docs/monitoring/limits.md has the targets.
+"""Inverters that follow the limits badly, on the simulator. docs/development/evidence.md has the method.
 
 Usage: python -m benchmarks.following [SITUATION ...]
 """

@@ -1,8 +1,9 @@
-"""Break the safety path in every small way, and see that a test notices. docs/safety.md gives the method.
+"""Break the safety path in every small way, and see that a test notices.
 
 Usage: python -m tools.mutations [PART ...]
 
 mutations.toml names the parts, their tests, and the mutations that may survive. It all happens in a copy.
+docs/development/evidence.md gives the method.
 """
 
 import ast

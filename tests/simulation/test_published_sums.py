@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.figures import Sum, sums, write_section
+from benchmarks.figures import PAGE, Sum, sums, write_section
 
 
 @pytest.mark.parametrize("each", list(sums()), ids=lambda each: f"{each.source}: {each.case}")
@@ -16,3 +16,10 @@ def test_a_generated_section_is_replaced_and_the_rest_kept(tmp_path):
     (page := tmp_path / "page.md").write_text("a\n<!-- t -->\nold\n<!-- /t -->\nb\n")
     write_section(page, "t", ["new"])
     assert page.read_text() == "a\n<!-- t -->\nnew\n<!-- /t -->\nb\n"
+
+
+@pytest.mark.parametrize("name", ["experiments", "lfp-solar", "nmc-ebike"])
+def test_the_evidence_page_has_a_place_for_each_generated_table(tmp_path, name):
+    (page := tmp_path / "page.md").write_bytes(PAGE.read_bytes())
+    write_section(page, name, ["new"])
+    assert f"<!-- {name} -->\nnew\n<!-- /{name} -->" in page.read_text(encoding="utf-8")
