@@ -33,7 +33,9 @@ OFFSET_C = 0.005
 LARGE_OFFSET_C = 0.02
 SETTLE_S = 600
 MIDWAY = 0.7
-NO_DATA = """there are no measured logs in {data}. They are public, but not part of this repository:
+COLUMNS = ["time_s", "current_a", "voltage_v", "temperature_c", "soc_ref"]
+MANUAL = "docs/development/evidence.md#measured-data"
+NO_DATA = f"""The measured data is public, but not part of this repository:
 
   panasonic18650pf  P. Kollmeyer (2018), Panasonic 18650PF Li-ion Battery Data, doi:10.17632/wykht8y7tg.1
   a123m1b           A. Kawakita de Souza (2021), Lithium-ion Battery OCV and Dynamic Test Data of a LiFePO4
@@ -41,11 +43,10 @@ NO_DATA = """there are no measured logs in {data}. They are public, but not part
   ae_nmc111,        About:Energy's validation data, in
   ae_lfp18650       github.com/About-Energy-OpenSource/About-Energy-BPX-Parameterisation
 
-Save each run as logs/<cell>_<cycle>_<temperature>c.csv, such as a123m1b_udds_25c.csv, with a header and the
-columns time_s, current_a (positive charges), voltage_v, temperature_c and soc_ref (0 to 1). --leave-out also
-needs ocv/<cell>.csv, with soc and ocv_v. Name their folder with --data, or `make accuracy DATA=FOLDER`."""
+{MANUAL} lists the files and their columns.
+Name their folder with `make accuracy DATA=FOLDER`, or with --data."""
 
-Rows = list[list[float]]  # time_s, current_a, voltage_v, temperature_c, soc_ref
+Rows = list[list[float]]  # of COLUMNS
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,22 @@ class Score:
 
 
 def read(path: Path) -> Rows:
-    with path.open() as file:
-        return [list(map(float, row)) for row in list(csv.reader(file))[1:]]
+    try:
+        with path.open() as file:
+            header, *lines = csv.reader(file)
+        rows = [list(map(float, line)) for line in lines]
+    except ValueError:
+        header, rows = [], []
+    if header != COLUMNS or {len(row) for row in rows} != {len(COLUMNS)}:
+        raise click.UsageError(f"{path} has to hold numbers under {','.join(COLUMNS)}. See {MANUAL}.")
+    return rows
+
+
+def cell_of(path: Path) -> str:
+    for name in CELLS:
+        if path.name.startswith(name):
+            return name
+    raise click.UsageError(f"{path}: its name has to begin with one of {', '.join(CELLS)}")
 
 
 def from_midway(rows: Rows) -> Rows:
@@ -173,11 +188,13 @@ def figures(path: Path, rows: Rows, cell: Cell, profile: Profile) -> list[str]:
 def main(logs: tuple[Path, ...], data: Path, leave_out: bool) -> None:
     paths = logs or sorted(data.glob("logs/*.csv"))
     if not paths:
-        raise click.UsageError(NO_DATA.format(data=data / "logs"))
+        raise click.UsageError(f"there are no logs in {data / 'logs'}.\n{NO_DATA}")
+    names = {path: cell_of(path) for path in paths}
+    for curve in (data / "ocv" / f"{name}.csv" for path, name in names.items() if path.is_relative_to(data)):
+        if leave_out and not curve.is_file():
+            raise click.UsageError(f"{curve} is missing.\n{NO_DATA}")
     lines = [HEADER]
-    for path in paths:
-        if not (name := next((name for name in CELLS if path.name.startswith(name)), None)):
-            raise click.UsageError(f"{path}: its name has to begin with one of {', '.join(CELLS)}")
+    for path, name in names.items():
         rows = read(path)
         for standing, profile in profiles(path, name, data, leave_out):
             lines.append([path.stem, standing, *figures(path, rows, CELLS[name], profile)])

@@ -1,3 +1,4 @@
+import os
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -24,9 +25,12 @@ def default_logging():
 @pytest.fixture(scope="session")
 def measured():
     """The folder of measured cell data, which is not part of this repository."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the measured data in ../shared/data is not here")
+    folder = Path(os.environ.get("DATA") or Path(__file__).resolve().parents[2] / "shared" / "data").resolve()
+    if not all((folder / part).is_dir() for part in ("logs", "ocv", "packs")):
+        pytest.skip(
+            "needs public measured data that is not part of this repository, in the folder that DATA= names: "
+            "see docs/development/evidence.md#measured-data"
+        )
     return folder
 
 

@@ -1,9 +1,22 @@
 #!/bin/sh
 # Remakes the built-in profiles from the measured data: make_profiles.sh [DATA [OUTPUT_FOLDER]]
+# DATA may also come from the environment, as it does from `make profiles DATA=FOLDER`.
 # The About:Energy files (ae_*) are share-alike and must stay out of these.
 set -eu
-data=${1:-../shared/data}
+data=${1:-${DATA:-../shared/data}}
 out=${2:-bmsd/settings/profiles}
+
+for file in "$data"/ocv/a123m1b.csv "$data"/ocv/panasonic18650pf.csv "$data"/ocv/lgm50.csv "$data"/ocv/enertech_lco.csv \
+    "$data"/logs/a123m1b_*.csv "$data"/logs/panasonic18650pf_*.csv; do
+    [ -f "$file" ] && continue
+    cat >&2 <<END
+Error: $file is missing.
+The measured data is public, but not part of this repository.
+docs/development/evidence.md#measured-data lists the files, their sources and their columns.
+Name their folder with \`make profiles DATA=FOLDER\`.
+END
+    exit 2
+done
 
 fit() {
     chemistry=$1

@@ -62,9 +62,11 @@ FOUND = {  # the capacity, the first row's cells, the largest current, the span 
 
 
 @pytest.mark.parametrize("name", FOUND)
-def test_the_look_alikes_of_logs_that_were_misread(measured, name):
+def test_the_look_alikes_of_logs_that_were_misread(name):
+    if not (path := ROOT.parent / "shared/findings/logs" / name).exists():
+        pytest.skip("this made-up log is not part of the repository")
     capacity_ah, cells_v, peak_a, span_s, net_ah = FOUND[name]
-    rows = from_zero(list(read_log(measured.parent / "findings/logs" / name, capacity_ah=capacity_ah).rows()))
+    rows = from_zero(list(read_log(path, capacity_ah=capacity_ah).rows()))
     assert (rows[0][2:], rows[-1][0]) == (cells_v, span_s)
     assert max((row[1] or 0 for row in rows), key=abs) == pytest.approx(peak_a, rel=0.1)
     counted = sum((b[1] or 0) * (b[0] - a[0]) for a, b in pairwise(rows)) / 3600
