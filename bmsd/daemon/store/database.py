@@ -1,4 +1,4 @@
-"""The SQLite file in `state_dir`. Every call blocks. docs/monitoring/history.md describes the format."""
+"""The SQLite file in `state_dir`. Every call blocks. docs/reference/store.md describes the format."""
 
 import contextlib
 import json
