@@ -11,7 +11,8 @@ from bmsd_drivers.bq769x2.emulator_power import PowerPath
 from tests.chips.bq769x2_pack import EmulatedPack, alarms
 from tests.support import ROOT
 
-EXAMPLE = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/chips/bq769x2.md").read_text(), re.DOTALL)[0]
+PAGE = (ROOT / "docs/chips/bq769x2.md").read_text()
+EXAMPLE = re.search(r"## From a fresh board to a working pack\n.*?```toml\n(.*?)```", PAGE, re.DOTALL)[1]
 BOARD = tomllib.loads(EXAMPLE)["pack"][0]
 SETTINGS = BOARD.pop("chip_settings")
 del BOARD["bus"]

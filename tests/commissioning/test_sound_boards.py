@@ -10,6 +10,8 @@ from tests.boards import BOARDS, PACKS, accuracy_v
 from tests.commissioning.rig import Rig
 from tests.support import ROOT
 
+CHAINS = {"bq7961x": "BQ7961x", "bq79606": "BQ79606A"}  # they share a page, with a table each
+
 
 @pytest.mark.parametrize("name", BOARDS)
 async def test_a_sound_board_passes_and_needs_no_lines(name):
@@ -75,9 +77,12 @@ def test_the_manual_explains_every_step():
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
 def test_each_unconfirmed_assumption_names_its_step_or_why_it_has_none(family):
     assert any(pack.chip in family.parts for pack in PACKS.values())
-    page = (ROOT / f"docs/chips/{family.name}.md").read_text()
+    chain = CHAINS.get(family.name)
+    page = (ROOT / f"docs/chips/{'daisy-chains' if chain else family.name}.md").read_text()
     section = page.partition("## Unconfirmed on silicon\n")[2].partition("\n## ")[0]
     assert not re.search(r"(?m)^[-*] ", section), "an assumption belongs in the table"
+    if chain:
+        section = section.partition(f"### Assumptions about the {chain}\n")[2].partition("\n### ")[0]
     head, _, *rows = (line.strip("| ").split(" | ") for line in section.splitlines() if line.startswith("|"))
     assert "commission.md" in head[-1]
     assert rows

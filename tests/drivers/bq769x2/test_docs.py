@@ -6,12 +6,12 @@ from bmsd_drivers import Clock
 from tests.drivers.bq769x2.rig import Rig
 from tests.drivers.bus.adapter import Adapter
 
-PAGE = (Path(__file__).parents[3] / "docs/chips/bq769x2.md").read_text()
-ALONE, EMULATED = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+PAGE = (Path(__file__).parents[3] / "docs/development/emulators.md").read_text()
+ALONE, EMULATED = (code for code in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL) if "Bq769x2" in code)
 
 
 async def run(source):
-    await eval(compile(source, "bq769x2.md", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), {})
+    await eval(compile(source, "emulators.md", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), {})
 
 
 async def test_five_lines_read_the_cells(tmp_path, monkeypatch, capsys):
