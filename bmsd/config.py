@@ -36,11 +36,13 @@ class Config(OutputTable):
     """The daemon's settings. The outputs' keys, such as `mqtt` and `web`, come from `OutputTable`."""
 
     state_dir: FilePath = Field(
-        Path("/var/lib/bmsd"), description="Where learned state and history are kept."
+        Path("/var/lib/bmsd"), description="The folder in which learned state and history are kept."
     )
-    store: StoreSettings = Field(default_factory=StoreSettings, description="History.")
+    store: StoreSettings = Field(
+        default_factory=StoreSettings, description="How much history is kept; see docs/monitoring/history.md."
+    )
     pack: list[Annotated[PackSettings, BeforeValidator(_pack_table)]] = Field(
-        description="One for each pack."
+        description="Write one such table for each pack."
     )
 
     _pack_tables: Sequence[Any] = PrivateAttr(())

@@ -20,12 +20,37 @@ HEAD = """\
 
 <!-- Made by `make docs` from bmsd/settings and bmsd/chips. Edit the models, not this page. -->
 
-bmsd reads one TOML file: `/etc/bmsd/bmsd.toml`, unless `-c` or `BMSD_CONFIG` names another.
-`bmsd check` validates it, and [config/](../../config) has an example for each chip. An unknown key, an
-impossible value or a contradiction is refused with its line. Keys and choices may be in any letter case,
-and the file in UTF-8 or UTF-16, up to 1 MiB. A relative path counts from the file's folder.
+bmsd reads one TOML file, and this page lists every key in it. This is a complete configuration:
 
-"Derived" defaults follow the capacity, the chip or the chemistry; the last section lists them.
+```toml
+[mqtt]
+host = "localhost"
+
+[web]                      # turns the web page on, at http://127.0.0.1:8640/
+
+[[pack]]
+name = "shed"
+chip = "bq76952"
+bus = "/dev/i2c-1"         # or "sim", to try it without hardware
+cells = 16
+chemistry = "lfp"
+capacity_ah = 280
+
+[pack.balancing]           # optional, and belongs to the [[pack]] above it
+strategy = "soc"
+bleed_resistance_ohm = 65  # your own board's
+```
+
+The file is `/etc/bmsd/bmsd.toml`, unless `-c` or `BMSD_CONFIG` [names another](commands.md).
+[config/](../../config) has an example for each chip. Run `bmsd check` after every change. It refuses an
+unknown key, an impossible value or a contradiction, and gives the line.
+
+Keys and choices may be in any letter case. The file may be UTF-8 or UTF-16, and up to 1 MiB long. A relative
+path starts from the file's folder.
+
+A key's ending gives its unit, and `_c` is °C. A current such as C/40 is the capacity in Ah divided by 40.
+A default shown as "derived" depends on the capacity, the chip or the chemistry. It is given in the key's
+description or under [Derived defaults](#derived-defaults).
 """
 EXAMPLE_CELLS = {"bq79606": 6, "bq76942": 10, "sbs": 4}
 DERIVED = {"judge_near_top"}  # although the model has a default
@@ -88,6 +113,7 @@ def sections(model: type[Model], path: str, skip: type[Model] = Model) -> Iterat
 
 def derived() -> Iterator[str]:
     yield "## Derived defaults"
+    yield "The voltages depend on the chemistry, and the bleed settings on the chip."
     keys = {"cell_min_v": "min_v", "cell_empty_v": "empty_v", "floor_v": "floor_v"}
     keys |= {"start_voltage_v": "start_voltage_v", "cell_full_v": "full_v", "cell_max_v": "max_v"}
     lines = [f"| Chemistry | {' | '.join(f'`{key}`' for key in keys)} |", "|---" * (len(keys) + 1) + "|"]
@@ -105,7 +131,7 @@ def derived() -> Iterator[str]:
             f"| {chip} | {', '.join(f'`{key} = {json.dumps(value)}`' for key, value in defaults.items())} |"
         )
     yield "\n".join(lines)
-    yield "Give `bleed_resistance_ohm` for your own board: every mAh that bmsd counts rests on it."
+    yield "Set `bleed_resistance_ohm` for your own board, because bmsd calculates all bled charge from it."
 
 
 def render() -> str:

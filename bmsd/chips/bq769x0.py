@@ -39,14 +39,18 @@ class Protection(Model):
 
     ov_v: float | None = Field(None, ge=1, le=4.7, description="A cell above this turns charging off.")
     uv_v: float | None = Field(None, ge=1, le=3.1, description="A cell below this turns discharge off.")
-    ocd_a: float | None = Field(None, gt=0, le=10_000, description="Too much discharge current.")
-    scd_a: float | None = Field(None, gt=0, le=20_000, description="A short circuit. Set it with `ocd_a`.")
-    ov_delay_s: Literal[1, 2, 4, 8] | None = Field(None, description="How long `ov_v` must be passed.")
-    uv_delay_s: Literal[1, 4, 8, 16] | None = Field(None, description="The same for `uv_v`.")
-    ocd_delay_ms: Literal[8, 20, 40, 80, 160, 320, 640, 1280] | None = Field(
-        None, description="The same for `ocd_a`."
+    ocd_a: float | None = Field(None, gt=0, le=10_000, description="The discharge over-current threshold.")
+    scd_a: float | None = Field(
+        None, gt=0, le=20_000, description="The short-circuit threshold. Set it together with `ocd_a`."
     )
-    scd_delay_us: Literal[70, 100, 200, 400] | None = Field(None, description="The same for `scd_a`.")
+    ov_delay_s: Literal[1, 2, 4, 8] | None = Field(None, description="The delay before `ov_v` trips.")
+    uv_delay_s: Literal[1, 4, 8, 16] | None = Field(None, description="The delay before `uv_v` trips.")
+    ocd_delay_ms: Literal[8, 20, 40, 80, 160, 320, 640, 1280] | None = Field(
+        None, description="The delay before `ocd_a` trips."
+    )
+    scd_delay_us: Literal[70, 100, 200, 400] | None = Field(
+        None, description="The delay before `scd_a` trips."
+    )
 
 
 class Settings(PackSettings):
@@ -54,25 +58,32 @@ class Settings(PackSettings):
     address: int = Field(0x08, description="The chip's 7-bit I2C address: 0x08 or 0x18, by its part number.")
     crc: bool | None = Field(None, description="Whether transfers carry a CRC. Detected if left out.")
     inputs: tuple[int, ...] | None = Field(
-        None, max_length=15, description="The input of each cell. Left out: as in TI's connection tables."
+        None, max_length=15, description="The input of each cell. By default, as in TI's connection tables."
     )
     thermistors: dict[Literal["ts1", "ts2", "ts3"], Literal["cell", "fet"]] | None = Field(
         None,
-        description='The 10 kΩ thermistors: `{ ts1 = "cell", ts2 = "fet" }`. Left out: all, on cells.',
+        description='The 10 kΩ thermistors: `{ ts1 = "cell", ts2 = "fet" }`. '
+        "By default all are fitted, on cells.",
     )
     thermistor_beta_k: float = Field(
-        3435, ge=2000, le=6000, description="Their B constant. 3435 is read by the 103AT's table."
+        3435,
+        ge=2000,
+        le=6000,
+        description="The thermistors' B constant. For 3435, bmsd uses the 103AT's table.",
     )
     thermistor_steinhart_hart: tuple[float, float, float] | None = Field(
-        None, description="Their coefficients `[a, b, c]`, in place of the B constant."
+        None, description="The Steinhart-Hart coefficients `[a, b, c]`, in place of the B constant."
     )
     shunt_mohm: float | None = Field(
         None, ge=0.01, le=100, description="The current shunt. Without it, current is not measured."
     )
-    protection: Protection = Field(default_factory=Protection, description="The chip's own trips.")
+    protection: Protection = Field(
+        default_factory=Protection, description="The chip's own protection thresholds."
+    )
     switch_fets_on: bool = Field(
         False,
-        description="Turn a FET on, at start or after a fault, while the cells are within its limits.",
+        description="Let bmsd turn a FET on, at start or after a fault, while the cells are within that "
+        "FET's limits.",
     )
 
     @classmethod

@@ -36,12 +36,14 @@ class Adc(Model):
     device: str = Field(
         "/sys/bus/i2c/devices/1-0048/iio:device*",
         pattern=r"^/[^\x00]+$",
-        description="Its IIO folder. A `*` stands for the number, which can change at boot.",
+        description="The ADC's IIO folder. A `*` stands for the number, which can change at boot.",
     )
-    vout: int = Field(0, ge=0, le=63, description="The channel of VOUT, which shows the cells.")
-    iout: int = Field(1, ge=0, le=63, description="That of IOUT. It is read only with `shunt_mohm`.")
-    tin: int = Field(2, ge=0, le=63, description="That of TIN, at the thermistor.")
-    tout: int = Field(3, ge=0, le=63, description="That of TOUT, the thermistor's supply.")
+    vout: int = Field(0, ge=0, le=63, description="The channel for VOUT, which carries the cell voltages.")
+    iout: int = Field(
+        1, ge=0, le=63, description="The channel for IOUT. It is read only if `shunt_mohm` is set."
+    )
+    tin: int = Field(2, ge=0, le=63, description="The channel for TIN, at the thermistor.")
+    tout: int = Field(3, ge=0, le=63, description="The channel for TOUT, the thermistor's supply.")
 
 
 class Settings(PackSettings):
@@ -51,10 +53,10 @@ class Settings(PackSettings):
     )
     host_mode: bool = Field(
         False,
-        description="Take the chip over, which turns the pack's output off for some seconds, and run its "
-        "FETs. Without it, only the status is read.",
+        description="Let bmsd control the chip and its FETs. "
+        "Taking over turns the pack's output off for some seconds. Without it, only the status is read.",
     )
-    adc: Adc = Field(default_factory=Adc, description="The outside ADC, for `host_mode`.")
+    adc: Adc = Field(default_factory=Adc, description="The external ADC, for `host_mode`.")
     thermistor_resistor_ohm: float | None = Field(
         None, ge=1000, le=1e6, description="The resistor from TOUT to TIN. `host_mode` needs it."
     )
@@ -62,7 +64,10 @@ class Settings(PackSettings):
         None, ge=1000, le=1e8, description="The resistor across the 10 kΩ thermistor, if there is one."
     )
     thermistor_beta_k: float = Field(
-        3435, ge=2000, le=6000, description="The thermistor's B constant. 3435 is read by the 103AT's table."
+        3435,
+        ge=2000,
+        le=6000,
+        description="The thermistor's B constant. For 3435, bmsd uses the 103AT's table.",
     )
     shunt_mohm: float | None = Field(
         None, ge=0.1, le=100, description="The current shunt. Without it, current is not measured."

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 
 
 class WakeLine(GpioLine):
-    active_low: bool = Field(True, description="False when a transistor between it and WAKEUP inverts it.")
+    active_low: bool = Field(
+        True, description="Set to false if a transistor between the line and WAKEUP inverts the signal."
+    )
 
 
 def pulse_line(gpio: WakeLine | None, port: str | None) -> PulseLine | None:
@@ -56,7 +58,9 @@ class Settings(ChainSettings):
     chip: Literal["bq79606"] = Field(description="The monitor chip.")
     baud: Literal[125_000, 250_000, 500_000, 1_000_000] = Field(1_000_000, description="The UART's rate.")
     wake: Literal["none", "gpio", "uart"] = Field(
-        "none", description="What pulses WAKEUP. With `none`, bmsd cannot wake a base that has shut down."
+        "none",
+        description="What drives the WAKEUP pin. "
+        "With `none`, bmsd cannot wake a base device that has shut down.",
     )
     wake_gpio: WakeLine | None = Field(None, description='For `wake = "gpio"`: the line, as `{ line = 17 }`.')
     wake_port: str | None = Field(

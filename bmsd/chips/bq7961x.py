@@ -26,7 +26,10 @@ class Settings(ChainSettings):
     reach = Reach(supply_v=9, over_trips_v=((2.7, 3.0), (3.6, 3.8), (4.175, 4.475)), under_trips_v=(1.2, 3.1))
 
     chip: Literal["bq79616", "bq79614", "bq79612"] = Field(description="The monitor chip.")
-    bridge: bool = Field(False, description="The port goes to a BQ79600, on which the monitors are stacked.")
+    bridge: bool = Field(
+        False,
+        description="The serial port is connected to a BQ79600 bridge, with the monitors stacked on it.",
+    )
 
     @classmethod
     def balancing_defaults(cls, pack: Mapping[str, Any]) -> dict[str, Any]:

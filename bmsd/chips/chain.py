@@ -22,12 +22,17 @@ from .reach import Reach
 class ThermistorSettings(Model):
     r25_ohm: float = Field(10_000, ge=100, le=1_000_000, description="The resistance at 25 °C.")
     beta_k: float = Field(
-        3435, ge=1000, le=10_000, description="The B constant. 3435 with 10 kΩ is read by the 103AT's table."
+        3435,
+        ge=1000,
+        le=10_000,
+        description="The B constant. For 3435 with 10 kΩ, bmsd uses the 103AT's table.",
     )
     steinhart_hart: tuple[float, float, float] | None = Field(
-        None, description="The coefficients `[a, b, c]`, in place of those two."
+        None, description="The Steinhart-Hart coefficients `[a, b, c]`, in place of `r25_ohm` and `beta_k`."
     )
-    pullup_ohm: float = Field(10_000, ge=100, le=1_000_000, description="From TSREF to the GPIO.")
+    pullup_ohm: float = Field(
+        10_000, ge=100, le=1_000_000, description="The resistor from TSREF to the GPIO."
+    )
 
     @property
     def curve(self) -> Thermistor:
@@ -53,14 +58,14 @@ class ChainSettings(PackSettings):
     cells: int = Field(
         ge=1,
         le=MAX_CELLS,
-        description="The cells of each device, base first: `[6, 6, 4]`; or of the only one.",
+        description="The number of cells, or a list with the number on each device, base first: `[6, 6, 4]`.",
     )
     thermistors: tuple[int, ...] | tuple[tuple[int, ...], ...] = Field(
         (),
         description="The GPIOs with a thermistor: `[1, 2]` on every device, or `[[1, 2], [], [1]]` for each.",
     )
     thermistor: ThermistorSettings = Field(
-        default_factory=ThermistorSettings, description="Their curve and pull-up."
+        default_factory=ThermistorSettings, description="The thermistors' curve and pull-up resistor."
     )
     _device_cells: tuple[int, ...] = PrivateAttr(())
 

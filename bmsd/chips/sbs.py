@@ -27,7 +27,8 @@ class Settings(PackSettings):
         | None
     ) = Field(
         None,
-        description="The gauge's family; left out, the pack is asked. `unknown` never writes to it.",
+        description="The gauge's family, detected if left out. "
+        "With `unknown`, bmsd never writes to the battery.",
     )
 
     @classmethod

@@ -21,58 +21,85 @@ class GpioLine(Model):
 
 class BalancingSettings(Model):
     strategy: StrategyName = Field(
-        "voltage", description="Which cells to bleed; see docs/balancing/strategies.md."
+        "voltage", description="Which cells to bleed; see docs/balancing/README.md."
     )
 
     bleed_resistance_ohm: float = Field(
-        ge=1, le=100_000, description="The whole bleed path: resistors and switch."
+        ge=1, le=100_000, description="The resistance of one cell's whole bleed path: resistors and switch."
     )
     max_cells: int = Field(ge=1, le=512, description="The most cells that bleed at once, in the whole pack.")
-    max_power_w: float | None = Field(None, gt=0, description="The most heat that bleeding may make.")
-    external_fets: bool = Field(False, description="Also keep cells n and n + 2 from bleeding together.")
+    max_power_w: float | None = Field(
+        None, gt=0, description="The most power that all bleeding together may dissipate."
+    )
+    external_fets: bool = Field(
+        False,
+        description="For a board with external bleed FETs: also keep cells n and n + 2 from bleeding "
+        "together.",
+    )
     allow_untimed_bleed: bool = Field(
-        False, description="Bleed although the chip would go on for more than 30 s after the host died."
+        False,
+        description="Allow bleeding on a chip that would keep bleeding for more than 30 s if the host died.",
     )
 
-    floor_v: float = Field(description="With any cell under this, nothing is bled.")
-    start_voltage_v: float = Field(description="`voltage` judges and bleeds only cells above this.")
+    floor_v: float = Field(description="Nothing is bled while any cell is below this.")
+    start_voltage_v: float = Field(
+        description="The `voltage` strategy compares and bleeds only cells above this."
+    )
     judge_near_top: bool = Field(
         False,
-        description="`voltage` judges only near the top of the charge. On unless start_voltage_v is set.",
+        description="The `voltage` strategy compares cells only near the top of the charge. "
+        "On by default, unless `start_voltage_v` is set.",
     )
-    start_delta_mv: float = Field(30, ge=2, le=500, description="A cell this far above the lowest starts.")
-    stop_delta_mv: float = Field(10, ge=1, le=500, description="It stops this close to the lowest.")
+    start_delta_mv: float = Field(
+        30, ge=2, le=500, description="A cell starts to bleed when it is this far above the lowest."
+    )
+    stop_delta_mv: float = Field(
+        10, ge=1, le=500, description="A cell stops bleeding when it is this close to the lowest."
+    )
     settle_s: float = Field(
-        60, ge=0, le=86_400, description="How long the pack must be quiet before its voltages are judged."
+        60, ge=0, le=86_400, description="How long the pack must be at rest before its voltages are compared."
     )
     quiet_current_a: float = Field(
         gt=0,
-        description="A discharge under this is rest, and so is a charge under twice this; by default C/40.",
+        description="The pack counts as at rest under this discharge current, or under twice this charge "
+        "current. By default C/40.",
     )
-    during_discharge: bool = Field(False, description="Let `soc` work off its budgets under load too.")
+    during_discharge: bool = Field(False, description="Let the `soc` strategy bleed during discharge too.")
 
     pause_temperature_c: float = Field(50, ge=10, le=65, description="A cell this hot pauses bleeding.")
     resume_temperature_c: float = Field(
-        45, ge=5, le=64, description="Bleeding resumes once all are this cool."
+        45, ge=5, le=64, description="Bleeding resumes once all cells are this cool."
     )
-    die_pause_temperature_c: float = Field(65, ge=30, le=105, description="The same for the die and FETs.")
-    die_resume_temperature_c: float = Field(58, ge=25, le=104, description="The same for the die and FETs.")
+    die_pause_temperature_c: float = Field(
+        65, ge=30, le=105, description="A die or FET this hot pauses bleeding."
+    )
+    die_resume_temperature_c: float = Field(
+        58, ge=25, le=104, description="Bleeding resumes once the die and FETs are this cool."
+    )
     cold_pause_temperature_c: float = Field(0, ge=-30, le=20, description="A cell this cold pauses bleeding.")
     cold_resume_temperature_c: float = Field(
-        3, ge=-29, le=25, description="It resumes once all are this warm."
+        3, ge=-29, le=25, description="Bleeding resumes once all cells are this warm."
     )
 
     charge_fet_gate: bool = Field(
         False, description="Let `threshold` and `pulse` halt charging with the chip's charge FET."
     )
     gpio_gate: GpioLine | None = Field(
-        None, description="Or with a GPIO line, which is active while charging is allowed."
+        None,
+        description="Let `threshold` and `pulse` halt charging with a GPIO line, in place of "
+        "`charge_fet_gate`. The line is active while charging is allowed.",
     )
 
-    window: WindowSettings = Field(default_factory=WindowSettings, description="For `window`.")
-    step: StepSettings = Field(default_factory=StepSettings, description="For `step`.")
-    threshold: ThresholdSettings = Field(default_factory=ThresholdSettings, description="For `threshold`.")
-    pulse: PulseSettings = Field(default_factory=PulseSettings, description="For `pulse`.")
+    window: WindowSettings = Field(
+        default_factory=WindowSettings, description="Settings of the `window` strategy."
+    )
+    step: StepSettings = Field(default_factory=StepSettings, description="Settings of the `step` strategy.")
+    threshold: ThresholdSettings = Field(
+        default_factory=ThresholdSettings, description="Settings of the `threshold` strategy."
+    )
+    pulse: PulseSettings = Field(
+        default_factory=PulseSettings, description="Settings of the `pulse` strategy."
+    )
 
     @property
     def has_gate(self) -> bool:

@@ -24,28 +24,40 @@ class ChargingSettings(Model):
         gt=0, description="A charge has tapered once its current is under this; by default C/50."
     )
     absorption_s: float = Field(
-        900, ge=0, le=86_400, description="Absorption ends after this long tapered, with nothing to bleed."
+        900,
+        ge=0,
+        le=86_400,
+        description="Absorption ends once the current has been tapered for this long, with nothing to bleed.",
     )
-    absorption_max_s: float = Field(14_400, ge=0, le=604_800, description="It ends after this in any case.")
+    absorption_max_s: float = Field(
+        14_400, ge=0, le=604_800, description="The longest that absorption may last."
+    )
     float_v: float = Field(
-        description="Held after absorption; by default 3.375 V on LFP, else 50 mV under `cell_full_v`."
+        description="The cell voltage held after absorption. "
+        "By default 3.375 V on LFP, otherwise 50 mV under `cell_full_v`."
     )
-    float_ramp_s: float = Field(1800, ge=60, le=86_400, description="How long the way down to float takes.")
+    float_ramp_s: float = Field(
+        1800, ge=60, le=86_400, description="How long the voltage limit takes to fall to float."
+    )
     rebulk_v: float = Field(
-        description="Bulk begins again after a minute with every cell under this; by default 75 mV under "
-        "`float_v` on LFP, else 100 mV."
+        description="Bulk charging restarts after a minute with every cell below this. "
+        "By default 75 mV under `float_v` on LFP, otherwise 100 mV."
     )
     rebulk_depth_pct: float = Field(
-        10, ge=1, le=100, description="Or once the state of charge has fallen by this many points."
+        10,
+        ge=1,
+        le=100,
+        description="Bulk charging also restarts once the state of charge has fallen by this many points.",
     )
     full_charge_days: float = Field(
         14,
         ge=1,
         le=3660,
-        description="Ask for a full charge when the cells were last compared this long ago.",
+        description="Request a full charge when the cells have not been compared at the top of a charge for"
+        " this many days.",
     )
     voltage_offset_v: float = Field(
-        0, description="Added to the pack's voltage limits: what the inverter reads, less what bmsd reads."
+        0, description="Added to the pack's voltage limits. Set it to the inverter's reading minus bmsd's."
     )
 
     @model_validator(mode="after")

@@ -30,9 +30,13 @@ def _unreadable(what: str, path: Path | None, error: BaseException | None) -> Se
 
 
 class TlsSettings(Model):
-    ca_file: FilePath | None = Field(None, description="The CA that signed the broker; else the system's.")
+    ca_file: FilePath | None = Field(
+        None, description="The CA that signed the broker's certificate. By default, the system's CAs."
+    )
     cert_file: FilePath | None = Field(None, description="A client certificate, in PEM.")
-    key_file: FilePath | None = Field(None, description="Its key, unless the certificate file holds it.")
+    key_file: FilePath | None = Field(
+        None, description="The client certificate's key, unless `cert_file` holds it."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -61,25 +65,31 @@ class TlsSettings(Model):
 
 
 class MqttSettings(Model):
-    enabled: bool = Field(True, description="False runs bmsd without a broker.")
+    enabled: bool = Field(True, description="Set to false to run bmsd without a broker.")
     host: Host = Field("localhost", description="The broker's name or address.")
-    port: int | None = Field(None, ge=1, le=65535, description="By default 1883, or 8883 with TLS.")
+    port: int | None = Field(
+        None, ge=1, le=65535, description="The broker's port. By default 1883, or 8883 with TLS."
+    )
     username: str | None = Field(None, min_length=1, max_length=256, description="The name to log in with.")
     password_file: FilePath | None = Field(None, description="A file whose first line is the password.")
     password_env: Variable | None = Field(
         None,
-        description="Or the environment variable that holds it; by default `BMSD_MQTT_PASSWORD`, if set.",
+        description="An environment variable that holds the password, in place of `password_file`. "
+        "By default `BMSD_MQTT_PASSWORD`, if it is set.",
     )
-    tls: TlsSettings | None = Field(None, description="The table's presence turns TLS on.")
-    topic_prefix: Prefix = Field("bmsd", description="What stands before `/<pack>/` in every topic.")
+    tls: TlsSettings | None = Field(None, description="Adding this table turns TLS on.")
+    topic_prefix: Prefix = Field("bmsd", description="The part of every topic before `/<pack>/`.")
     publish_interval_s: float = Field(
         0,
         ge=0,
         le=3600,
-        description="The least time between states; 0 sends each sample. An event sends one too.",
+        description="The minimum time between state messages; 0 sends every sample. "
+        "An event also sends a state.",
     )
     plain_topics: bool = Field(False, description="Also publish each value on a topic of its own.")
-    commands: bool = Field(False, description="Obey `<prefix>/<pack>/command`. Set broker ACLs first.")
+    commands: bool = Field(
+        False, description="Accept commands on `<prefix>/<pack>/command`. Set up broker ACLs first."
+    )
     home_assistant: bool = Field(True, description="Announce each pack to Home Assistant.")
     discovery_prefix: Prefix = Field("homeassistant", description="Home Assistant's discovery prefix.")
 

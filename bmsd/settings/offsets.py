@@ -35,10 +35,12 @@ class OffsetSettings(Model):
         description=f"Added to thermometers, as `{{ ts1 = -0.8 }}`; {MAX_TEMPERATURE_OFFSET_C} °C at most.",
     )
     current_reversed: bool = Field(
-        False, description="The current reads positive in discharge. The chip's own trips are not turned."
+        False,
+        description="Set this if the current reads positive in discharge. "
+        "It does not reverse the chip's own current protection.",
     )
     current_a: float = Field(
-        0.0, description="Added to the current, after its sign is put right; C/20 or 0.1 A at most."
+        0.0, description="Added to the current after any reversal; C/20 or 0.1 A at most."
     )
 
     @property

@@ -44,8 +44,8 @@ class Pack(Model):
         None,
         ge=0,
         le=100,
-        description="The totals leave out a smaller current, as the sensor's offset."
-        " By default C/1000, and at most 0.05 A.",
+        description="A smaller current is treated as the sensor's offset and left out of the totals. "
+        "By default C/1000, and at most 0.05 A.",
     )
     # A table that is left out is validated all the same, so that `_with_defaults` fills it.
     balancing: BalancingSettings = Field(default_factory=dict, validate_default=True)
@@ -211,7 +211,9 @@ class PackSettings(Pack, _Address):
     """A pack on a bus. Each chip family subclasses this in `bmsd/chips/`, with its own keys."""
 
     poll_interval_s: float = Field(1.0, ge=0.05, le=60, description="Time between readings.")
-    sim_speed: float = Field(1, ge=1, le=10_000, description='With `bus = "sim"`, how fast its time runs.')
+    sim_speed: float = Field(
+        1, ge=1, le=10_000, description='With `bus = "sim"`, how many times faster than real time it runs.'
+    )
     sim_day: bool = Field(
         False, description='With `bus = "sim"`, follow a day of sun and load; see docs/tools/simulator.md.'
     )
@@ -220,7 +222,10 @@ class PackSettings(Pack, _Address):
         description='With `bus = "sim"`, a log to play in place of the cells; see docs/tools/playback.md.',
     )
     sim_log_format: LogFormat = Field(default_factory=LogFormat, description="How to read `sim_log`.")
-    sensors: SensorSettings = Field(default_factory=SensorSettings, description="Sensors beside the chip.")
+    sensors: SensorSettings = Field(
+        default_factory=SensorSettings,
+        description="External sensors, in addition to the chip's; see docs/chips/sensors.md.",
+    )
     offsets: OffsetSettings = Field(
         default_factory=OffsetSettings, description="Corrections from a meter; see docs/setup/commission.md."
     )

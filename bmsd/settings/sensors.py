@@ -20,12 +20,14 @@ class SensorSettings(Model):
         1.0,
         ge=-1000,
         le=1000,
-        description="Multiplies that reading; negative if it counts discharge as positive.",
+        description="A factor for that sensor's reading. "
+        "Make it negative if the sensor counts discharge as positive.",
     )
     temperatures: dict[SensorName, str] = Field(
         default_factory=dict,
         max_length=32,
-        description="Thermometers, name = file. Names starting `fet` are on the board; others on cells.",
+        description="Temperature sensors, as name = file. "
+        "Names that start with `fet` are on the board, and the others on cells.",
     )
 
 

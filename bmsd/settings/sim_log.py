@@ -25,22 +25,28 @@ _UNITS = {unit.lower(): unit for units in UNIT_CHOICES.values() for unit in unit
 class LogFormat(Model):
     """Only for what is not worked out unaided. Columns go by name, pattern, number or range."""
 
-    time_column: str | None = Field(None, description="Or two, for a date and a time of day.")
-    current_column: str | None = Field(None, description="Or `none`; or two, for charge and discharge.")
-    cell_columns: str | None = Field(
-        None, description='From the negative end: `"U1,U2"`, `"cell*"` or `"3-18"`.'
+    time_column: str | None = Field(
+        None, description="The time column, or two columns for a date and a time of day."
     )
-    temperature_columns: str | None = Field(None, description="Or `none`.")
-    time_unit: _TimeUnit | None = Field(None, description="Where the time is a number.")
-    time_format: str | None = Field(None, description='Where it is a stamp: `"%d/%m/%Y %H:%M:%S"`.')
+    current_column: str | None = Field(
+        None, description="The current column, two columns for charge and discharge, or `none`."
+    )
+    cell_columns: str | None = Field(
+        None, description='The cell columns, from the negative end: `"U1,U2"`, `"cell*"` or `"3-18"`.'
+    )
+    temperature_columns: str | None = Field(None, description="The temperature columns, or `none`.")
+    time_unit: _TimeUnit | None = Field(None, description="The unit of a time that is a number.")
+    time_format: str | None = Field(
+        None, description='The format of a time stamp, such as `"%d/%m/%Y %H:%M:%S"`.'
+    )
     current_unit: _CurrentUnit | None = Field(None, description="The current's unit.")
-    voltage_unit: _VoltageUnit | None = Field(None, description="The cells' unit.")
-    temperature_unit: _TemperatureUnit | None = Field(None, description="The sensors' unit.")
+    voltage_unit: _VoltageUnit | None = Field(None, description="The unit of the cell voltages.")
+    temperature_unit: _TemperatureUnit | None = Field(None, description="The unit of the temperatures.")
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
     invert_current: bool | None = Field(
-        None, description="The log counts discharge as positive. By default, as its tool does."
+        None, description="The log counts discharge as positive. By default this follows the log's format."
     )
-    only_rows: str | None = Field(None, description='One pack of several: `"pack=shed"`.')
+    only_rows: str | None = Field(None, description='Use only one pack\'s rows, such as `"pack=shed"`.')
 
     @field_validator("current_unit", "voltage_unit", "temperature_unit", mode="before")
     @classmethod

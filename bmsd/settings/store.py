@@ -8,9 +8,14 @@ __all__ = ["StoreSettings"]
 
 
 class StoreSettings(Model):
-    history_interval_s: float = Field(60, ge=10, le=3600, description="History keeps a mean over this long.")
+    history_interval_s: float = Field(
+        60, ge=10, le=3600, description="The time that one row of history covers."
+    )
     history_days: float = Field(
-        90, ge=0, le=3650, description="Days of running time that are kept in full; 0 keeps no history."
+        90,
+        ge=0,
+        le=3650,
+        description="Days of running time that are kept at full resolution; 0 keeps no history.",
     )
     summary_days: float = Field(
         1100, ge=0, le=36_500, description="Days of running time that are kept as a row for every 15 minutes."

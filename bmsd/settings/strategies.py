@@ -56,13 +56,20 @@ class WindowSettings(Model):
         None,
         ge=1,
         le=5,
-        description="Where the threshold starts; by default 3.9 on 4.2 V cells, else by the profile.",
+        description="The first threshold above which cells bleed. "
+        "By default 3.9 for 4.2 V cells, otherwise from the profile.",
     )
     window_mv: float | None = Field(
-        None, ge=10, le=500, description="The threshold rises by this; by default 100, on a flat curve 50."
+        None,
+        ge=10,
+        le=500,
+        description="The step by which the threshold rises. By default 100, or 50 on a flat curve.",
     )
     min_delta_mv: float = Field(
-        40, ge=1, le=500, description="Nothing is bled at this spread or less. TI advises 40, never under 25."
+        40,
+        ge=1,
+        le=500,
+        description="Nothing is bled at this spread or less. TI advises 40, and never under 25.",
     )
     interval_s: float = Field(20, ge=1, le=600, description="Time between decisions.")
 
@@ -78,13 +85,14 @@ class StepSettings(Model):
         None,
         ge=1,
         le=5,
-        description="VSTART, the first low threshold; by default 3.8 on 4.2 V cells, else by the profile.",
+        description="VSTART, the first low threshold. "
+        "By default 3.8 for 4.2 V cells, otherwise from the profile.",
     )
     step_mv: float | None = Field(
         None,
         ge=50,
         le=200,
-        description="VSTEP, between thresholds; by default 100, on a flat curve 50.",
+        description="VSTEP, the step between thresholds. By default 100, or 50 on a flat curve.",
     )
     full_v: float | None = Field(
         None, ge=1, le=5, description="VFC, the last threshold; by default 0.1 under `alarms.cell_max_v`."
@@ -109,8 +117,8 @@ class _Gated(Model):
         None,
         ge=1,
         le=5,
-        description="A cell at this halts the charger; by default halfway from `limits.cell_full_v` to "
-        "`alarms.cell_max_v`.",
+        description="Charging halts when a cell reaches this. "
+        "By default halfway from `limits.cell_full_v` to `alarms.cell_max_v`.",
     )
 
     def halts_at_v(self, pack: _Pack) -> float:
@@ -119,14 +127,20 @@ class _Gated(Model):
 
 class ThresholdSettings(_Gated):
     recovery_mv: float = Field(
-        100, ge=10, le=300, description="The cell bleeds down by this; then charging resumes."
+        100, ge=10, le=300, description="Charging resumes once that cell has been bled down by this much."
     )
 
 
 class PulseSettings(_Gated):
-    longest_s: float = Field(120, ge=5, le=3600, description="A pulse's length at `start_voltage_v`.")
-    shortest_s: float = Field(30, ge=2, le=3600, description="Its length at `limits.cell_full_v`.")
-    rest_s: float = Field(10, ge=1, le=600, description="The rest at whose end the cells are measured.")
+    longest_s: float = Field(
+        120, ge=5, le=3600, description="The length of a charge pulse at `start_voltage_v`."
+    )
+    shortest_s: float = Field(
+        30, ge=2, le=3600, description="The length of a charge pulse at `limits.cell_full_v`."
+    )
+    rest_s: float = Field(
+        10, ge=1, le=600, description="The rest between pulses, at the end of which the cells are measured."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

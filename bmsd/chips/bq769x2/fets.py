@@ -36,7 +36,7 @@ class FetSettings(Model):
         None, description="`low` makes the DCHG and DDSG pins drive the FETs, high for on."
     )
     fet_pin_supply: Literal["reg1", "reg18"] = pydantic.Field(
-        "reg1", description="What those pins are driven from. REG18 gives 1.8 V and next to no current."
+        "reg1", description="The supply for the DCHG and DDSG pins. REG18 gives 1.8 V and almost no current."
     )
     parallel_fets: bool | None = pydantic.Field(
         None, description="The charger and the load have separate paths, each with its own FET."
@@ -48,16 +48,26 @@ class FetSettings(Model):
         None,
         ge=0,
         le=LONGEST_PREDISCHARGE_MS,
-        description="It ends after this, or never by time if 0. Left out, `predischarge` sets 2550.",
+        description="Predischarge ends after this time; 0 turns the timeout off. "
+        "If left out, `predischarge` sets 2550.",
     )
     predischarge_stop_mv: int | None = pydantic.Field(
-        None, ge=0, le=2550, description="Or with the load this close to the pack, or never by voltage if 0."
+        None,
+        ge=0,
+        le=2550,
+        description="Predischarge also ends once the load is this close to the pack voltage; 0 turns that "
+        "off.",
     )
     overload_recovery: Literal["timed", "charger"] | None = pydantic.Field(
-        None, description="What turns the output on again after OCD. TI ships the chip waiting for a charger."
+        None,
+        description="What turns the output on again after a discharge over-current (OCD). "
+        "As shipped, the chip waits for a charger.",
     )
     recovery_delay_s: int | None = pydantic.Field(
-        None, ge=1, le=255, description="How long any protection but SCD waits before it recovers."
+        None,
+        ge=1,
+        le=255,
+        description="How long each protection, except short circuit (SCD), waits before it recovers.",
     )
 
     def _fets(self, pack: BoardSettings) -> Memory:

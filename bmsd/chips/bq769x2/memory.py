@@ -88,41 +88,46 @@ class ChipSettings(FetSettings):
     """A key that is left out stays as the chip has it. Giving a limit turns its protection on."""
 
     reapply_after_reset: bool = pydantic.Field(
-        False, description="Let `bmsd run` write these to a chip that has reset. The FETs open meanwhile."
+        False,
+        description="Let `bmsd run` write these settings again to a chip that has reset. "
+        "The FETs open meanwhile.",
     )
     autonomous_balancing: bool | None = pydantic.Field(
         None,
-        description="The chip chooses the cells. Left out, it is on under the `chip` strategy, else off.",
+        description="Let the chip choose the cells to bleed. "
+        "By default it is on only under the `chip` strategy.",
     )
     autonomous_floor_v: float | None = pydantic.Field(
         None,
         ge=1,
         le=4.7,
-        description="It does so only with every cell above this. Left out: `start_voltage_v`, but 3.33 for "
-        "LFP at rest.",
+        description="The chip balances by itself only with every cell above this. "
+        "By default `start_voltage_v`, but 3.33 for LFP at rest.",
     )
-    cell_over_v: float | None = pydantic.Field(None, ge=1, le=5, description="COV: opens the charge FET.")
+    cell_over_v: float | None = pydantic.Field(
+        None, ge=1, le=5, description="Cell over-voltage (COV), which opens the charge FET."
+    )
     cell_over_delay_ms: float | None = pydantic.Field(None, ge=10, le=6760, description="How long COV waits.")
     cell_under_v: float | None = pydantic.Field(
-        None, ge=1, le=3.6, description="CUV: opens the discharge FET."
+        None, ge=1, le=3.6, description="Cell under-voltage (CUV), which opens the discharge FET."
     )
     cell_under_delay_ms: float | None = pydantic.Field(
         None, ge=10, le=6760, description="How long CUV waits."
     )
     charge_over_a: float | None = pydantic.Field(
-        None, gt=0, le=12_400, description="OCC: 4 to 124 mV on the shunt."
+        None, gt=0, le=12_400, description="Charge over-current (OCC); 4 to 124 mV on the shunt."
     )
     charge_over_delay_ms: float | None = pydantic.Field(
         None, ge=10, le=425, description="How long OCC waits."
     )
     discharge_over_a: float | None = pydantic.Field(
-        None, gt=0, le=20_000, description="OCD1: 4 to 200 mV on the shunt."
+        None, gt=0, le=20_000, description="Discharge over-current (OCD1); 4 to 200 mV on the shunt."
     )
     discharge_over_delay_ms: float | None = pydantic.Field(
         None, ge=10, le=425, description="How long OCD1 waits."
     )
     short_circuit_a: float | None = pydantic.Field(
-        None, gt=0, le=50_000, description="SCD: 10 to 500 mV on the shunt."
+        None, gt=0, le=50_000, description="Short circuit in discharge (SCD); 10 to 500 mV on the shunt."
     )
     short_circuit_delay_us: float | None = pydantic.Field(
         None, ge=0, le=450, description="How long SCD waits."

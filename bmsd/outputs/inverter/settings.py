@@ -24,16 +24,20 @@ class InverterSettings(Model):
         None, ge=1200, le=3_000_000, description="The serial port's rate: 9600 for RS485, 115200 for slcan."
     )
     packs: tuple[str, ...] | None = Field(
-        None, description="The names of the packs that are in parallel on it; by default all."
+        None, description="The packs that are connected in parallel to the inverter; by default all."
     )
     extended_frames: bool = Field(
-        False, description="With `pylontech`, add the frames of newer modules, which GoodWe and Solis want."
+        False, description="With `pylontech`, add the frames of newer modules, which GoodWe and Solis expect."
     )
     silent_pack_stops_charging: bool = Field(
-        False, description="Allow no charge while one of several packs is silent, as it may be connected yet."
+        False,
+        description="Allow no charging while one of several packs gives no readings, since it may still be "
+        "connected.",
     )
     allow_simulated: bool = Field(
-        False, description="Let a simulated pack steer a real adapter. For a bench with no battery on it."
+        False,
+        description="Let a simulated pack send limits on a real adapter. "
+        "Only for a bench with no battery connected.",
     )
 
     @property

@@ -19,26 +19,35 @@ def scheme_of(url: str) -> str | None:
 
 
 class RelaySettings(GpioLine):
-    level: Literal["warning", "critical"] = Field("critical", description="The least alarm that sets it.")
+    level: Literal["warning", "critical"] = Field(
+        "critical", description="The lowest level of alarm that activates the line."
+    )
 
 
 class NotifySettings(Model):
     command: tuple[SecretStr, ...] = Field(
         (),
         max_length=64,
-        description="A program and its arguments. No shell; the event comes as JSON on standard input.",
+        description="A program and its arguments, run without a shell. "
+        "It gets the event as JSON on standard input.",
     )
-    urls: tuple[SecretStr, ...] = Field((), max_length=16, description="Apprise URLs; the `notify` extra.")
+    urls: tuple[SecretStr, ...] = Field(
+        (), max_length=16, description="Apprise URLs to notify. They need the `notify` extra."
+    )
     urls_env: Variable | None = Field(
-        None, description="An environment variable that holds more of them, with spaces between."
+        None, description="An environment variable that holds more URLs, separated by spaces."
     )
-    level: Literal["info", "warning", "critical"] = Field("warning", description="The least event to send.")
+    level: Literal["info", "warning", "critical"] = Field(
+        "warning", description="The lowest level of event that is sent."
+    )
     repeat_s: float = Field(
-        900, ge=0, le=604_800, description="For so long, repeats of an event are held back and counted."
+        900, ge=0, le=604_800, description="Repeats of an event within this time are held back and counted."
     )
     timeout_s: float = Field(30, gt=0, le=600, description="An attempt that takes longer is killed.")
-    retry_s: float = Field(86_400, ge=0, le=604_800, description="For so long, a message is tried again.")
-    relay: RelaySettings | None = Field(None, description="A GPIO line that is active while an alarm stands.")
+    retry_s: float = Field(
+        86_400, ge=0, le=604_800, description="How long bmsd keeps trying to send a message."
+    )
+    relay: RelaySettings | None = Field(None, description="A GPIO line that is active during an alarm.")
 
     @model_validator(mode="after")
     def _can_tell_someone(self) -> Self:
