@@ -1,4 +1,4 @@
-"""The ways to halt a charger. docs/balancing/strategies.md compares them."""
+"""The ways to halt a charger. docs/balancing/charger-gate.md compares them."""
 
 from typing import Protocol
 
