@@ -12,6 +12,7 @@ from bmsd.daemon.store.database import FILE_NAME, UNREADABLE, Database
 from bmsd.daemon.store.names import is_simulated_name
 from bmsd.daemon.store.reader import DAMAGED, HistoryReader
 from bmsd.errors import InputError
+from bmsd.report.dates import unix_time
 from bmsd.report.history import Window
 from bmsd.report.history_csv import HistoryCsv
 from bmsd.settings.pack import SIM, PackSettings
@@ -89,6 +90,6 @@ def _choose(config: Config, name: str | None) -> tuple[PackSettings | str, Histo
 
 def _unix(when: datetime | None, otherwise: float) -> float:
     try:
-        return otherwise if when is None else when.timestamp()
-    except (ValueError, OverflowError):
+        return otherwise if when is None else unix_time(when)
+    except ValueError:
         raise InputError(f"{when:%Y-%m-%d} is out of range") from None

@@ -3,7 +3,6 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import UTC, datetime
 from itertools import repeat
 from operator import add
 from typing import Any
@@ -17,13 +16,14 @@ from bmsd.battery.outlook import Outlook
 from bmsd.controller import Decision
 from bmsd.settings.pack import SIM, PackSettings
 
+from .dates import utc_moment
 from .payloads import CellPayload, EventPayload, LimitsPayload, StatePayload, TotalsPayload
 
 RECENT_EVENTS = 100
 
 
 def timestamp(unix_s: float) -> str:
-    return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return utc_moment(unix_s).isoformat(timespec="milliseconds") + "Z"
 
 
 def rounded(value: float | None, digits: int, scale: float = 1) -> float | None:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
 from operator import mul
 from typing import Protocol
 
 from bmsd.settings.pack import PackSettings
 
+from .dates import local_date
 from .payloads import EventPayload
 
 __all__ = ["Archive", "Day", "HistoryRow", "Overview", "Window", "daily", "merge", "pause_s", "thin"]
@@ -160,7 +160,7 @@ def daily(rows: Iterable[HistoryRow]) -> list[Day]:
     sums: dict[str, tuple[float, float]] = {}
     for row in rows:
         if row.charged_wh is not None and row.discharged_wh is not None:
-            date = datetime.fromtimestamp(row.time).date().isoformat()
+            date = local_date(row.time).isoformat()
             charged_wh, discharged_wh = sums.get(date, (0.0, 0.0))
             sums[date] = charged_wh + row.charged_wh, discharged_wh + row.discharged_wh
     return [Day(date, round(sums[date][0], 1), round(sums[date][1], 1)) for date in sorted(sums)]

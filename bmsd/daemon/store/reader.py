@@ -7,6 +7,7 @@ from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Self
 
+from bmsd.report.dates import local_date, unix_time
 from bmsd.report.history import HistoryRow, Overview, Window, daily, thin
 from bmsd.settings.pack import PackSettings
 
@@ -77,9 +78,9 @@ class HistoryReader(contextlib.AbstractContextManager["HistoryReader"]):
                 rows = thin(rows, 2 * MAX_POINTS)
         if not rows:
             return Overview(problem=DAMAGED if self.met_damage else None)
-        first, last = (datetime.fromtimestamp(pick(row.time for row in rows)).date() for pick in (min, max))
-        since = datetime.combine(first, time()).timestamp()
-        until = datetime.combine(last + timedelta(days=1), time()).timestamp()
+        first, last = (local_date(pick(row.time for row in rows)) for pick in (min, max))
+        since = unix_time(datetime.combine(first, time()))
+        until = unix_time(datetime.combine(last + timedelta(days=1), time()))
         days = daily(self._rows(Window(since=since - 1e-3, until=until - 1e-3), COARSEST))
         return Overview(thin(rows, MAX_POINTS), days, DAMAGED if self.met_damage else None)
 

@@ -3,11 +3,11 @@
 import math
 import sqlite3
 import struct
-import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
+from bmsd.report.dates import utc_offset_s
 from bmsd.report.history import HistoryRow, Window, merge, pause_s
 
 from .salvage import LAST_KEY, Record, Scan, is_damage
@@ -163,7 +163,7 @@ def _summaries(rows: Iterable[Keyed], span_s: int) -> Iterator[Keyed]:
     group: list[HistoryRow] = []
     group_s, end_ms, period = 0.0, 0, 0.0
     for run_ms, row in rows:
-        row_period = (row.time + time.localtime(row.time).tm_gmtoff) // span_s
+        row_period = (row.time + utc_offset_s(row.time)) // span_s
         if group and (row_period != period or group_s >= 1.05 * span_s or _is_apart(group[-1], row, span_s)):
             yield end_ms, merge(group)
             group, group_s = [], 0.0
