@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import accuracy
 from bmsd.battery.estimation import Estimator
 from bmsd.battery.health import Health
 from bmsd.battery.sample import Sample
@@ -321,6 +320,8 @@ def test_whatever_the_samples_the_estimate_is_in_range_and_can_be_saved(chemistr
     ],
 )
 def test_measured_logs_are_followed_within_their_targets(measured, log, midway):
+    from benchmarks import accuracy  # it needs NumPy, and the other tests also run where that has no wheel
+
     path, cell = measured / "logs" / f"{log}.csv", accuracy.CELLS[log.partition("_")[0]]
     rows = accuracy.from_midway(accuracy.read(path)) if midway else accuracy.read(path)
     score = accuracy.run(rows, load_profile(cell.chemistry), cell.rated_ah, -0.2, 0.005)
