@@ -3,11 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 BALANCING_VENV ?= .venv-balancing
+ARCH = armhf arm64
 HA_VENV ?= .venv-home-assistant
 HA_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/python) python3.13)
 
 .PHONY: demo test lint format docs profiles bench accuracy balancing following figures
-.PHONY: own-profile campaign mutations soak test-slow test-service test-home-assistant
+.PHONY: own-profile campaign mutations soak test-slow test-service test-home-assistant test-arm
 
 # CHIP=bq79606, say, picks another chip for `demo` and `soak`.
 demo: $(VENV)/.demo
@@ -50,6 +51,14 @@ test-service: $(VENV)/.test
 
 test-home-assistant: $(VENV)/.test $(HA_VENV)/installed
 	HOME_ASSISTANT_PYTHON=$(HA_VENV)/bin/python $(BIN)/pytest -v -m slow tests/outputs/homeassistant/test_real_home_assistant.py
+
+# ARCH=armhf picks one architecture; otherwise they run side by side. TESTS=tests/drivers picks tests.
+test-arm: $(VENV)/.web
+	@$(MAKE) --no-print-directory --keep-going -j2 $(addprefix test-arm-,$(ARCH))
+
+test-arm-%: SHELL := bash
+test-arm-%:
+	@set -o pipefail; $(BIN)/python -m tools.arm $* 2>&1 | sed -u 's/^/$*: /'
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.daemon
