@@ -1,6 +1,7 @@
 """CAN: a set of frames each second, whether or not the inverter has spoken."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +15,7 @@ from .settings import InverterSettings
 __all__ = ["CanLink"]
 
 PERIOD_S = 1.0
+LEEWAY = 0.05  # of the period: a set goes out so much early or late, if it then follows a poll
 BATTERY_IDS = range(0x350, 0x390)  # from another battery, or an adapter's echo: no sign of an inverter
 VICTRON_GX = Frame(0x307, b"\x12\x34\x56\x78VIC\x00")
 
@@ -33,6 +35,13 @@ class CanLink(Link):
         )
         self._restarted_at_s = time.monotonic()
         self._has_heard_victron = False
+        self._started_s = -math.inf  # the last set
+        self._is_due = asyncio.Event()
+
+    def note_poll(self) -> None:
+        """Sets fall into step with polls that come each second, so a new limit waits for no timer."""
+        if time.monotonic() - self._started_s >= PERIOD_S * (1 - LEEWAY):
+            self._is_due.set()
 
     @property
     def trouble(self) -> str | None:
@@ -49,7 +58,8 @@ class CanLink(Link):
         self._port.close()
 
     async def _turn(self) -> None:
-        started_s = time.monotonic()
+        started_s = self._started_s = time.monotonic()
+        self._is_due.clear()
         if started_s - max(self._heard_at_s, self._restarted_at_s) > QUIET_S:
             self._restarted_at_s = started_s
             await self._worker.run(self._port.restart, CALL_TIMEOUT_S)
@@ -62,4 +72,11 @@ class CanLink(Link):
             self._heard_at_s = time.monotonic()
         if VICTRON_GX in heard:
             self._has_heard_victron = True
-        await asyncio.sleep(started_s + PERIOD_S - time.monotonic())
+        await self._wait_until(started_s + PERIOD_S * (1 + LEEWAY))
+
+    async def _wait_until(self, latest_s: float) -> None:
+        timer = asyncio.get_running_loop().call_later(latest_s - time.monotonic(), self._is_due.set)
+        try:
+            await self._is_due.wait()
+        finally:
+            timer.cancel()

@@ -50,6 +50,9 @@ class Link(ABC):
             return f"no inverter is heard on {self._settings.channel}. {advice}"
         return None
 
+    def note_poll(self) -> None:  # noqa: B027  (a link that only answers has no use for it)
+        """A pack has been polled, and the battery has new figures."""
+
     async def run(self) -> None:
         """Until cancelled."""
         try:

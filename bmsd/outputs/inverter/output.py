@@ -81,6 +81,7 @@ class InverterOutput(Output):
 
     def offer(self, state: PackState) -> None:
         self._bank.offer(state, time.monotonic())
+        self._link.note_poll()
 
     async def run(self) -> None:
         if self._is_dry_run:  # limits move real current, as a charger gate does

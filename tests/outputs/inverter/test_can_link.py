@@ -203,3 +203,15 @@ async def test_a_simulated_pack_sends_nothing_on_a_real_interface(wire):
     async with linked("can0") as output:
         await eventually(lambda: "a simulated pack must not" in output.trouble())
     assert wire.far is None
+
+
+async def test_a_poll_sends_the_set_that_is_nearly_due_but_not_one_that_is_far_off(line, monkeypatch):
+    monkeypatch.setattr("bmsd.outputs.inverter.can_link.PERIOD_S", 600)
+    async with linked(line.path) as output:
+        await eventually(line.sets)
+        output.poll()
+        await asyncio.sleep(0.1)
+        assert line.sets() == 1
+        monkeypatch.setattr("bmsd.outputs.inverter.can_link.LEEWAY", 1.0)
+        output.poll()
+        await eventually(lambda: line.sets() == 2)
