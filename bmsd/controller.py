@@ -36,6 +36,7 @@ from bmsd.settings.pack import Pack
 from bmsd_drivers import Capabilities, Flag, Reading, mask_of
 
 _MOST_NOTICES = 100
+_NO_CURRENT = Limits(charge_voltage_v=0.0, charge_current_a=0.0, discharge_current_a=0.0)
 _RECONFIGURED = "the capacity, offsets or profile have changed, so the cells are learned afresh"
 
 
@@ -85,12 +86,17 @@ class Controller:
         dry_run: bool = False,
         initial_soc: float | None = None,
         estimator: StateEstimator | None = None,
+        steers: bool = True,
     ) -> None:
-        """`initial_soc` is a guess for the built-in estimator. Another `estimator` takes its place."""
+        """`initial_soc` is a guess for the built-in estimator. Another `estimator` takes its place.
+
+        Where no charger could follow, as on a log, `steers=False` saves working the limits out: all are zero.
+        """
         self.pack = pack
         self.capabilities = capabilities  # to be kept up to date: a driver refines them as it opens
         self._learning = Learning(pack, initial_soc, estimator)
         self._is_dry_run = dry_run
+        self._steers = steers
         self.counters = Counters(pack.capacity_ah, pack.dead_band_a)
         self.balancer = Balancer(pack, dry_run)
         self._plausibility = Plausibility(pack)
@@ -148,12 +154,14 @@ class Controller:
         estimate = estimated[1] if estimated else None
         judged = self._distortion.remove(time_s, checked)
         judged_extremes = extremes if judged is checked else Extremes.of(believed, judged.cells_v)
-        holds_the_top = balance.state == "active" and needs_the_top(
-            self.pack, estimate, self.balancer.strategy.by_charge
-        )
-        limits = self._steering.update(
-            time_s, judged, judged_extremes, estimate, self.capabilities, holds_the_top=holds_the_top
-        )
+        limits = _NO_CURRENT
+        if self._steers:
+            holds_the_top = balance.state == "active" and needs_the_top(
+                self.pack, estimate, self.balancer.strategy.by_charge
+            )
+            limits = self._steering.update(
+                time_s, judged, judged_extremes, estimate, self.capabilities, holds_the_top=holds_the_top
+            )
         host_flags = (*flags, *self.health.warnings, *self.balancer.flags, *self._steering.flags)
         events += self._alarms.update(time_s, judged, judged_extremes, host_flags)
         events += self._steering.events

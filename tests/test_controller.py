@@ -1,9 +1,11 @@
 import json
+from dataclasses import replace
 
 import pytest
 
 from bmsd.balancing.manual import Manual
 from bmsd.balancing.reasons import Reason
+from bmsd.controller import Controller
 from bmsd_drivers import Flag, Gauge
 from tests.rig import Rig
 from tests.support import ROOT
@@ -165,3 +167,13 @@ def test_a_half_bled_cell_is_finished_after_a_restart_unless_the_voltages_contra
 def test_every_reason_is_documented():
     page = (ROOT / "docs/balancing/README.md").read_text()
     assert [reason for reason in Reason if f"`{reason}`" not in page] == []
+
+
+def test_a_controller_that_does_not_steer_allows_no_current_and_decides_all_else_alike():
+    steering, idle = Rig(HIGH), Rig(HIGH)
+    idle.controller = Controller(idle.pack, idle.controller.capabilities, steers=False)
+    expected, decision = steering.run(30), idle.run(30)
+    assert expected.mask
+    assert expected.limits.charge_current_a > 0
+    assert (decision.limits.charge_current_a, decision.limits.discharge_current_a) == (0, 0)
+    assert replace(decision, limits=expected.limits) == expected

@@ -49,11 +49,12 @@ class Feedback:
     def partial_refusal(self, time_s: float, asked: int, confirmed: int, wanted: int) -> tuple[Flag, ...]:
         """A warning that names each such cell, until it bleeds after all or is no longer `wanted`."""
         left_out = cells_of(asked & ~confirmed) if asked & confirmed else ()
-        self._left_out = {cell: self._left_out.get(cell) or Stopwatch(CONFIRM_POLLS) for cell in left_out}
-        overdue = [
-            cell for cell, watch in self._left_out.items() if watch.has_lasted(True, time_s, CONFIRM_S)
-        ]
-        self.refused = (self.refused | mask_of(overdue)) & wanted & ~confirmed
+        earlier, self._left_out = self._left_out, {}
+        for cell in left_out:
+            watch = self._left_out[cell] = earlier.get(cell) or Stopwatch(CONFIRM_POLLS)
+            if watch.has_lasted(True, time_s, CONFIRM_S):
+                self.refused |= mask_of([cell])
+        self.refused &= wanted & ~confirmed
         if self.refused:
             message = f"the chip bleeds other cells as asked, but not {name_cells(self.refused)}"
             return (Flag("bleed_refused", message),)

@@ -140,14 +140,11 @@ class Balancer:
             sample, estimate = estimated
             plan = self._make_plan(sample, estimate, capabilities.bleed_duty)
         confirmed = _confirmed(reading)
+        chip_flags = reading.flags if reading else ()
+        heat = self._thermostat.update(extremes)
+        live = confirmed | self._asked
         conditions = Conditions(
-            extremes=extremes,
-            doubts=checked.doubts,
-            chip_flags=reading.flags if reading else (),
-            heat=self._thermostat.update(extremes),
-            lease_s=capabilities.lease_s,
-            emptiest=self._emptiest,
-            live=confirmed | self._asked,
+            extremes, checked.doubts, chip_flags, heat, capabilities.lease_s, self._emptiest, live
         )
         self._objection = objection(conditions, settings)
 
@@ -196,10 +193,10 @@ class Balancer:
         """By voltage. Under `soc`, by charge, since on a plateau the lowest voltage is mostly ADC offset."""
         neediest = _neediest(estimate)
         if self.manual or not self.strategy.by_charge or not neediest:
-            return _lowest(cells_v)
+            return self._lowest
         lowest_two_v = sorted(cells_v)[:2]
         if lowest_two_v[-1] - lowest_two_v[0] > CLEARLY_LOWEST_V:
-            return neediest | _lowest(cells_v)
+            return neediest | self._lowest
         return neediest
 
     def _explain(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bmsd.settings.pack import Pack
 from bmsd_drivers import cells_of
+from bmsd_drivers.masks import is_spaced
 
 __all__ = ["BleedLimits"]
 
@@ -35,9 +36,7 @@ class BleedLimits:
 
     def allows(self, mask: int) -> bool:
         """Whether these cells may all bleed at the same moment."""
-        if mask.bit_count() > self.max_cells:
-            return False
-        return not any(_has_pair(mask, distance) for distance in range(1, self.reach + 1))
+        return mask.bit_count() <= self.max_cells and is_spaced(mask, self.reach)
 
     def fill(self, mask: int, cells: Iterable[int]) -> int:
         """`mask` with each of these cells, in turn, that still fits."""

@@ -73,7 +73,7 @@ def check_stack(cells_v: Sequence[float], stack_v: float | None, rate: float) ->
     return Finding("stack_mismatch", f"{message}. Check `cells` and the wiring.", stack=True)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Earlier:
     """The reading that the next is compared with."""
 

@@ -26,7 +26,7 @@ Level = Literal["warning", "critical"]
 Direction = Literal["above", "below"]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Measured:
     """The values of one poll that thresholds watch. None is unknown."""
 
@@ -75,17 +75,15 @@ class Threshold:
 
     def level(self, value: float, standing: Level | None) -> Level | None:
         """The level that `value` calls for, given the one at which the alarm stands."""
-        if self._is_past(value, self.critical, was_past=standing == "critical"):
+        if self.when == "above":
+            past_critical, past_warning = value - self.critical, value - self.warning
+        else:
+            past_critical, past_warning = self.critical - value, self.warning - value
+        if past_critical > 0 or (standing == "critical" and past_critical > -self.hysteresis):
             return "critical"
-        if self._is_past(value, self.warning, was_past=standing is not None):
+        if past_warning > 0 or (standing is not None and past_warning > -self.hysteresis):
             return "warning"
         return None
-
-    def _is_past(self, value: float, limit: float, *, was_past: bool) -> bool:
-        excess = value - limit if self.when == "above" else limit - value
-        if was_past:
-            return excess > -self.hysteresis
-        return excess > 0
 
 
 def thresholds(pack: Pack) -> tuple[Threshold, ...]:

@@ -85,7 +85,9 @@ class Alarms:
         else:
             unknown |= self._chip_flags | self._doubts
 
-        events = []
+        events: list[Event] = []
+        if not (present or self._standing or self._worse_s):  # the usual case
+            return events
         for name in sorted({*present, *self._standing, *self._worse_s} - unknown):
             event = self._follow(name, present.get(name), step_s)
             if event:

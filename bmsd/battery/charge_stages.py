@@ -17,7 +17,7 @@ STILL_FULL = 0.02  # of the capacity
 DAY_S = 86_400.0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Progress:
     """What a poll with believed cells tells of the charge. None is unknown."""
 

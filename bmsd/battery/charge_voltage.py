@@ -36,7 +36,7 @@ BLIND_S = 60.0  # without a current, a barred limit comes down by the meter's er
 DISOBEYED = 1.2  # times the current limit: a charger past this does not follow that limit
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Seen:
     """What is believed at one poll. None is unknown."""
 

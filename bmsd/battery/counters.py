@@ -21,7 +21,12 @@ class Totals:
     discharged_wh: float = 0.0
 
     def plus(self, other: "Totals", times: float = 1.0) -> "Totals":
-        return Totals(*[own + times * more for own, more in zip(self._each(), other._each(), strict=True)])
+        return Totals(
+            self.charged_ah + times * other.charged_ah,
+            self.discharged_ah + times * other.discharged_ah,
+            self.charged_wh + times * other.charged_wh,
+            self.discharged_wh + times * other.discharged_wh,
+        )
 
     def at_least(self, other: "Totals") -> "Totals":
         return Totals(*map(max, self._each(), other._each()))

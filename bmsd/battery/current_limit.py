@@ -78,4 +78,4 @@ class CurrentLimit:
 
 
 def _least(shares: Sequence[Share]) -> Share:
-    return min(shares, default=NO_DERATING)
+    return min(shares) if shares else NO_DERATING

@@ -36,7 +36,7 @@ class Limits:
     wants_full_charge: bool = False  # the cells have not been compared at the top for too long
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Circumstances:
     """What counts beside the cells, the temperatures and the flags. None is unknown."""
 
@@ -48,7 +48,7 @@ class Circumstances:
     charge: StageState | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Poll:
     time_s: float
     step_s: float

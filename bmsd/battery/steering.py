@@ -136,6 +136,11 @@ class _Fets:
         self._is_gated = pack.balancing.charge_fet_gate
 
     def follow(self, reading: Reading, current_a: float | None) -> None:
+        if reading.charge_fet and reading.discharge_fet:  # the usual case
+            self._conducted.update(("charge", "discharge"))
+            self.open = []
+            self.flags = ()
+            return
         fets: dict[Direction, bool | None] = {
             "charge": reading.charge_fet,
             "discharge": reading.discharge_fet,

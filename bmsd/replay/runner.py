@@ -30,13 +30,32 @@ class Raised:
     samples: int = 0
 
 
+class _CellColumns:
+    """A figure for each cell, as CSV. Formatting is slow, so the text is kept while the figures stand."""
+
+    def __init__(self, cells: int, scale: float, decimals: int) -> None:
+        self._scale = scale
+        self._template = ",".join([f"%.{decimals}f"] * cells)
+        self._unknown = "," * (cells - 1)
+        self._values: tuple[float, ...] = ()
+        self._text = ""
+
+    def text(self, values: Sequence[float]) -> str:
+        if not values:
+            return self._unknown
+        if (values := tuple(values)) != self._values:
+            self._values = values
+            self._text = self._template % tuple([self._scale * value for value in values])
+        return self._text
+
+
 class Replay:
     """Takes a log's rows one by one, and keeps what the summary needs: nothing that grows with the log."""
 
     def __init__(self, pack: Pack, *, has_current: bool, initial_soc: float | None = None) -> None:
         self.pack, self.has_current = pack, has_current
         capabilities = Capabilities(pack.cells, lease_s=30, measures_current=has_current)
-        self.controller = Controller(pack, capabilities, dry_run=True, initial_soc=initial_soc)
+        self.controller = Controller(pack, capabilities, dry_run=True, initial_soc=initial_soc, steers=False)
         self.samples = self.rejected = self.gaps = 0
         self.span_s = self.charged_ah = self.discharged_ah = 0.0
         self.first: tuple[LogRow, Estimate] | None = None  # of the samples that gave a state of charge
@@ -55,6 +74,9 @@ class Replay:
         self._rise_ah = self._fall_ah = 0.0
         self._before: LogRow | None = None
         self._allowed_mah: Sequence[float] = ()
+        self._soc_columns = _CellColumns(pack.cells, scale=100, decimals=3)
+        self._surplus_columns = _CellColumns(pack.cells, scale=1000, decimals=1)
+        self._bled_columns = _CellColumns(pack.cells, scale=1, decimals=1)
 
     def step(self, row: LogRow) -> Estimate | None:
         """The estimate after this row; None where the row gives none."""
@@ -92,9 +114,10 @@ class Replay:
     def _follow_balancer(self, decision: Decision, surplus_ah: Sequence[float], step_s: float) -> None:
         """No surplus shrinks in a log, so the balancer would ask for ever. A cell gives its own once."""
         self.budgets_mah = decision.budgets_mah
-        if Reason.DRY_RUN in decision.reasons:
-            self._allowed_mah = list(decision.budgets_mah or [1000 * each for each in surplus_ah])
-            chosen = [i for i, reason in enumerate(decision.reasons) if reason is Reason.DRY_RUN]
+        would_bleed = Reason.DRY_RUN
+        if would_bleed in decision.reasons:
+            self._allowed_mah = decision.budgets_mah or [1000 * each for each in surplus_ah]
+            chosen = [i for i, reason in enumerate(decision.reasons) if reason is would_bleed]
             self.bleeding = [i for i in chosen if self.bled_mah[i] < self._allowed_mah[i]]
         else:
             self.withheld_s[decision.reasons[surplus_ah.index(max(surplus_ah))]] += step_s
@@ -124,17 +147,18 @@ class Replay:
 
     def csv_line(self, row: LogRow, estimate: Estimate | None) -> str:
         """For the row just taken. What is unknown is empty."""
-        estimate, unknown = estimate or Estimate(), [""] * self.pack.cells
+        estimate = estimate or Estimate()
         switches = ["0"] * self.pack.cells
         for i in self.bleeding:
             switches[i] = "1"
         fields = [
             f"{row.time_s:.4f}".rstrip("0").rstrip("."),
-            *("" if each is None else f"{100 * each:.3f}" for each in (estimate.soc, estimate.soc_sigma)),
-            *([f"{100 * soc:.3f}" for soc in estimate.cells_soc] or unknown),
-            *([f"{1000 * ah:.1f}" for ah in estimate.surplus_ah] or unknown),
+            "" if estimate.soc is None else f"{100 * estimate.soc:.3f}",
+            "" if estimate.soc_sigma is None else f"{100 * estimate.soc_sigma:.3f}",
+            self._soc_columns.text(estimate.cells_soc),
+            self._surplus_columns.text(estimate.surplus_ah),
             *switches,
-            *[f"{mah:.1f}" for mah in self.bled_mah],
+            self._bled_columns.text(self.bled_mah),
         ]
         return ",".join(fields) + "\n"
 

@@ -180,6 +180,8 @@ def _accept_keywords(module: ModuleType, path: list[str], keywords: Mapping[str,
 
     @functools.wraps(function)
     def accepting(*args: Any, **given: Any) -> Any:
+        if not given:  # as most calls on the control path are
+            return function(*args)
         for old, new in keywords.items():
             if old in given:
                 value = given.pop(old)

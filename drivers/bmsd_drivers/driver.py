@@ -197,6 +197,8 @@ class Driver(ABC):
 def retry(exchange: Callable[[], T], attempts: int = 4) -> T:
     """Repeat an exchange that is safe to repeat, until it passes or the attempts are spent."""
     for _ in range(attempts - 1):
-        with contextlib.suppress(LinkError):
+        try:
             return exchange()
+        except LinkError:
+            continue
     return exchange()

@@ -5,17 +5,29 @@ from collections.abc import Iterable, Sequence
 
 def mask_of(cells: Iterable[int]) -> int:
     """The mask of these cell numbers."""
-    return sum(1 << (cell - 1) for cell in set(cells))
+    mask = 0
+    for cell in cells:
+        mask |= 1 << (cell - 1)
+    return mask
 
 
 def cells_of(mask: int) -> list[int]:
     """The cell numbers in a mask, rising."""
-    return [cell for cell, bit in enumerate(reversed(f"{mask:b}"), 1) if bit == "1"]
+    cells = []
+    mask = abs(mask)  # the bits of a negative number never end
+    while mask:
+        lowest_bit = mask & -mask
+        cells.append(lowest_bit.bit_length())
+        mask ^= lowest_bit
+    return cells
 
 
 def is_spaced(mask: int, spacing: int) -> bool:
     """Whether at least so many idle cells lie between any two of these."""
-    return not any(mask & mask >> distance for distance in range(1, spacing + 1))
+    for distance in range(1, spacing + 1):  # noqa: SIM110  (a generator costs more than the test)
+        if mask & mask >> distance:
+            return False
+    return True
 
 
 def to_inputs(mask: int, inputs: Sequence[int]) -> int:
@@ -25,4 +37,6 @@ def to_inputs(mask: int, inputs: Sequence[int]) -> int:
 
 def from_inputs(bits: int, inputs: Sequence[int]) -> int:
     """The reverse of `to_inputs`; bits of unused inputs are dropped."""
-    return mask_of(cell for cell, pin in enumerate(inputs, 1) if bits >> (pin - 1) & 1) if bits else 0
+    if not bits:
+        return 0
+    return mask_of([cell for cell, pin in enumerate(inputs, 1) if bits >> (pin - 1) & 1])

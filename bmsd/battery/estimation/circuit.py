@@ -87,7 +87,7 @@ class Response:
         return fast_v + slow_v, self._diffusion_h * math.exp(-age_s / circuit.diffusion_s)
 
     def overpotential(self, soc: float) -> float:
-        """An ohmic part, a Butler-Volmer reaction and a slow RC pair; the last two grow towards the ends."""
+        """An ohmic part, a Butler-Volmer reaction that grows towards both ends, and a slow RC pair."""
         circuit = self._circuit
         inside = min(max(soc + self.lead, 0.0), 1.0)
         emptiness = 1 + circuit.near_empty * math.exp(-inside / END_SOC)
