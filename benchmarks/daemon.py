@@ -20,7 +20,7 @@ from pathlib import Path
 
 import paho.mqtt.client as paho
 
-from benchmarks.meters import cpu_s, rss_mib
+from benchmarks.meters import compile_packages, cpu_s, rss_mib
 from bmsd.config import load_config
 from bmsd.outputs.mqtt.local_broker import HOST, Broker
 from bmsd.simulation.physics import unbalanced
@@ -198,5 +198,6 @@ GROUPS = {
 }
 
 if __name__ == "__main__":
+    compile_packages()
     for group in sys.argv[1:] or GROUPS:
         measure(*GROUPS[group])

@@ -3,13 +3,16 @@
 import asyncio
 import json
 import os
+import subprocess
 import tempfile
 import time
+from collections import defaultdict
 from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
 from random import Random
 
-from benchmarks.meters import proc_field, run_bmsd
+from benchmarks.meters import ROOT, compile_packages, proc_field, run_bmsd
 from bmsd.battery.counters import Totals
 from bmsd.config import Config
 from bmsd.daemon import log
@@ -24,6 +27,8 @@ from bmsd_drivers import VirtualClock
 from bmsd_drivers.bench import Bench
 
 ROWS = 20_000
+RELEASE = "32cce0b"  # version 0.1.0
+TURNS = 5
 
 
 def write_log(path: Path, rows: int) -> None:
@@ -51,6 +56,29 @@ def replay_and_simulate(folder: Path) -> None:
     steps = sum(simulate(load_scenario("nmc-ebike"), "soc", seed).steps for seed in range(3))
     simulate_us = 1e6 * (time.process_time() - began_s) / (steps * 13)
     print(f"a cell and step: replay {replay_us:.1f} µs, simulate {simulate_us:.1f} µs")
+
+
+def against_the_release(folder: Path) -> None:
+    """The two replay one log in turns, and each one's quickest turn counts."""
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "bmsd", "drivers"], capture_output=True)
+    if archive.returncode:
+        print(f"replay is not compared with commit {RELEASE}, which this copy of the project lacks")
+        return
+    release = folder / "release"
+    release.mkdir()
+    subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+    compile_packages(release)
+    write_log(folder / "short.csv", 10)
+    write_log(folder / "log.csv", ROWS)
+    options = ("--chemistry", "nmc", "--capacity-ah", 10, "--output", folder / "out.csv")
+    times_s = defaultdict(list)
+    for _, tree, log_name in product(range(TURNS), (ROOT, release), ("short.csv", "log.csv")):
+        times_s[tree, log_name].append(run_bmsd("replay", folder / log_name, *options, tree=tree)[0])
+    now_s, then_s = (
+        min(times_s[tree, "log.csv"]) - min(times_s[tree, "short.csv"]) for tree in (ROOT, release)
+    )
+    print(f"replay of {ROWS} rows: {now_s:.2f} s, and {then_s:.2f} s at commit {RELEASE}")
+    print(f"  that is {then_s / now_s:.2f} times as fast")
 
 
 def write_history(wide: Path, path: Path) -> None:
@@ -144,7 +172,9 @@ async def stop_and_wear(folder: Path) -> None:
 
 if __name__ == "__main__":
     log.configure(level="error")
+    compile_packages()
     with tempfile.TemporaryDirectory() as scratch:
         replay_and_simulate(Path(scratch))
+        against_the_release(Path(scratch))
         other_shapes(Path(scratch))
         asyncio.run(stop_and_wear(Path(scratch)))
