@@ -79,5 +79,10 @@ def test_every_test_that_the_evidence_page_names_exists():
 
 
 def test_the_architecture_page_lists_every_folder():
-    listed = re.findall(r"(?m)^\| `bmsd/(\w+)/`", (ROOT / "docs/development/architecture.md").read_text())
-    assert sorted(listed) == sorted(path.parent.name for path in ROOT.glob("bmsd/*/__init__.py"))
+    page = (ROOT / "docs/development/architecture.md").read_text()
+    modules = [f"bmsd/{path.name}" for path in ROOT.glob("bmsd/[!_]*.py")]
+    packages = [f"bmsd/{path.parent.name}/" for path in ROOT.glob("bmsd/*/__init__.py")]
+    assert sorted(re.findall(r"`(bmsd/[a-z][\w./]*)`", page)) == sorted(modules + packages)
+    inner = [*ROOT.glob("bmsd/*/*/__init__.py"), *ROOT.glob("drivers/bmsd_drivers/*/__init__.py")]
+    inner = [path.parent for path in inner if path.parents[1].name not in ("chips", "cli")]
+    assert [folder.name for folder in inner if f"`{folder.name}/`" not in page] == []
