@@ -95,4 +95,7 @@ def _print_version(ctx: click.Context, param: click.Parameter, is_asked: bool) -
     help="Show the version and the commit, and exit.",
 )
 def main() -> None:
-    """Read a battery monitor chip, balance the cells, publish to MQTT."""
+    """Read a battery monitor chip, balance the cells and publish to MQTT.
+
+    Try `bmsd demo` first, or `bmsd probe` on a new board. `bmsd COMMAND --help` explains a command.
+    """

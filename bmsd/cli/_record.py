@@ -24,7 +24,11 @@ _FILE = click.option(
     help="Write every exchange on the bus to this file, for a bug report.",
 )
 _LIMIT = click.option(
-    "--record-mib", type=Number(0.01, 1024), default=32, metavar="N", help="Stop recording at this size."
+    "--record-mib",
+    type=Number(0.01, 1024),
+    default=32,
+    metavar="N",
+    help="Stop recording when the file reaches this many MiB.",
 )
 
 

@@ -18,11 +18,22 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 _OPTIONS = (
     click.option(
-        "--wake-gpio", metavar="LINE", type=click.IntRange(0, 1023), help="A BQ79606's WAKEUP is here."
+        "--wake-gpio",
+        metavar="LINE",
+        type=click.IntRange(0, 1023),
+        help="The GPIO line that is wired to a BQ79606's WAKEUP pin.",
     ),
-    click.option("--wake-gpio-chip", metavar="PATH", help="That line's controller, if not /dev/gpiochip0."),
-    click.option("--wake-inverted", is_flag=True, help="A transistor inverts that line."),
-    click.option("--wake-port", metavar="PORT", help="Or WAKEUP is on this second serial port's TX."),
+    click.option(
+        "--wake-gpio-chip",
+        metavar="PATH",
+        help="The GPIO controller of the wake line, if it is not /dev/gpiochip0.",
+    ),
+    click.option("--wake-inverted", is_flag=True, help="The wake line is inverted, such as by a transistor."),
+    click.option(
+        "--wake-port",
+        metavar="PORT",
+        help="A second serial port whose TX drives WAKEUP, in place of --wake-gpio.",
+    ),
 )
 
 

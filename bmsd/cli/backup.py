@@ -24,12 +24,12 @@ __all__ = ["command"]
     "--output",
     required=True,
     type=click.Path(dir_okay=False, path_type=Path),
-    help="The copy, or - for standard output.",
+    help="The file to write, or - for standard output.",
 )
 def command(config_path: Path, output: Path) -> None:
-    """Copy the store, consistently, while the daemon runs or not.
+    """Back up the database of history and learned state.
 
-    docs/monitoring/history.md says how to restore it.
+    The daemon may keep running. docs/monitoring/history.md says how to restore the copy.
     """
     state_dir = load_config(config_path).state_dir
     path = state_dir / FILE_NAME

@@ -136,12 +136,31 @@ def _by_hand_only(pack: PackSettings) -> PackSettings:
 @click.command()
 @config_option
 @pack_option
-@click.option("--cells", required=True, callback=cell_list, metavar="LIST", help="Such as 3,7-9.")
 @click.option(
-    "--time", "seconds", callback=_duration, metavar="TIME", help="For each cell, such as 20min or 2h."
+    "--cells",
+    required=True,
+    callback=cell_list,
+    metavar="LIST",
+    help="The cells to bleed, such as 3,7-9. Cell 1 is at the pack's negative end.",
 )
-@click.option("--stop-v", type=Number(1, 5), help="Stop a cell at this voltage, if that comes first.")
-@click.option("--unattended", is_flag=True, help="Leave it to the chip's own timers, and exit.")
+@click.option(
+    "--time",
+    "seconds",
+    callback=_duration,
+    metavar="TIME",
+    help="How long to bleed each cell, such as 20min or 2h.",
+)
+@click.option(
+    "--stop-v",
+    type=Number(1, 5),
+    help="Stop bleeding a cell once it is down to this voltage, even if time is left.",
+)
+@click.option(
+    "--unattended",
+    is_flag=True,
+    help="Start the chip's own timers and exit, so that bmsd no longer supervises the bleeding. "
+    "Only for daisy-chain chips, and it needs --time.",
+)
 def command(
     config_path: Path,
     pack_name: str | None,
@@ -150,7 +169,10 @@ def command(
     stop_v: float | None,
     unattended: bool,
 ) -> None:
-    """Bleed chosen cells for a time or down to a voltage, through the daemon if it is running."""
+    """Bleed chosen cells for a time or down to a voltage.
+
+    Give --time, --stop-v or both. If the daemon is running, it does the bleeding.
+    """
     daemon = Client(config_path)
     running = daemon.running_packs()
     pack = None

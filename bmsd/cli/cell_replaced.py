@@ -13,5 +13,9 @@ __all__ = ["command"]
 @pack_option
 @click.argument("cells", callback=cell_list)
 def command(config_path: Path, pack_name: str | None, cells: list[int]) -> None:
-    """Tell the running daemon that CELLS, such as 3,7-9, are new. It learns the pack afresh."""
+    """Tell the running daemon that cells were replaced.
+
+    CELLS lists the new cells, such as 3,7-9, counted from 1 at the pack's negative end. bmsd then learns
+    the whole pack afresh. History and totals are kept.
+    """
     tell_one(config_path, pack_name, "replace_cells", cells=cells)

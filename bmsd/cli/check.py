@@ -66,7 +66,7 @@ def _log_notes(pack: PackSettings, path: Path) -> Iterator[str]:
 @click.command()
 @config_option
 def command(config_path: Path) -> None:
-    """Validate a configuration, without touching any chip."""
+    """Validate a configuration without touching any chip."""
     notes: list[str] = []
     config = checked_config(config_path, notes)
     for pack in config.pack:

@@ -50,7 +50,7 @@ def show(config_path: Path, pack_name: str | None) -> None:
 @config_option
 @pack_option
 def diff(config_path: Path, pack_name: str | None) -> None:
-    """Print what `apply` would change."""
+    """Print what `bmsd chip apply` would change."""
     with _connect(config_path, pack_name) as (pack, link):
         _compare(pack, link, link.read_memory())
 
@@ -58,9 +58,12 @@ def diff(config_path: Path, pack_name: str | None) -> None:
 @command.command()
 @config_option
 @pack_option
-@click.option("-y", "--yes", is_flag=True, help="Do not ask.")
+@click.option("-y", "--yes", is_flag=True, help="Write without asking for confirmation.")
 def apply(config_path: Path, pack_name: str | None, yes: bool) -> None:
-    """Write the configuration's settings to the chip's RAM. The FETs open meanwhile."""
+    """Write the configuration's settings to the chip's RAM.
+
+    The FETs open while it writes, so the pack's output goes off. The chip keeps the settings until it resets.
+    """
     with _connect(config_path, pack_name, MONITORING | CONFIGURING) as (pack, link):
         memory = link.read_memory()
         changes = _compare(pack, link, memory)

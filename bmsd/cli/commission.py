@@ -66,7 +66,9 @@ def _print(report: Report) -> None:
 @click.command()
 @config_option
 @pack_option
-@click.option("--no-meter", is_flag=True, help="Ask nothing: run only the steps that need no meter.")
+@click.option(
+    "--no-meter", is_flag=True, help="Run only the automatic tests, and ask for no multimeter readings."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, for a bug report.")
 @record_options
 def command(
@@ -77,7 +79,10 @@ def command(
     record_path: Path | None,
     record_mib: float,
 ) -> None:
-    """Test a board and its configuration, step by step. The daemon must be stopped."""
+    """Test a board and its configuration, step by step.
+
+    Stop the daemon first. The automatic tests are followed by checks against your multimeter.
+    """
     pack = choose_pack(load_config(config_path), pack_name)
     if pack.sim_log:
         raise InputError(f"{pack.name}: it plays a log, so there is no board to commission")

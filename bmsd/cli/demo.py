@@ -152,19 +152,25 @@ def _show_inverter(base: Config, protocol: str, seconds: float | None, hints: li
 
 
 @click.command()
-@click.option("--chip", type=click.Choice(list(CHIPS), case_sensitive=False), default="bq76952")
-@click.option("--seconds", type=Number(0, min_open=True), help="Stop after this long.")
+@click.option(
+    "--chip",
+    type=click.Choice(list(CHIPS), case_sensitive=False),
+    default="bq76952",
+    help="The chip to emulate.",
+)
+@click.option("--seconds", type=Number(0, min_open=True), help="Stop after this many seconds.")
 @click.option(
     "--inverter",
     type=click.Choice(["pylontech", "victron", "sma", "luxpower"], case_sensitive=False),
     is_flag=False,
     flag_value="pylontech",
-    help="Charge the pack, and show what an inverter hears: by default in Pylontech's protocol.",
+    help="Charge the pack, and show what is sent to an inverter. The default protocol is pylontech.",
 )
 def command(chip: str, seconds: float | None, inverter: str | None) -> None:
-    """Run the daemon on a simulated, unbalanced pack, with nothing to set up.
+    """Try bmsd on a simulated, unbalanced pack.
 
-    On a terminal it shows the pack until Ctrl-C. Elsewhere it prints lines, and ends once the pack is level.
+    It needs no hardware and no configuration. On a terminal it shows the pack until you press Ctrl-C.
+    Otherwise it prints lines, and ends once the pack is balanced.
     """
     watched = is_terminal()
     speed = WATCHED_SPEED if watched else SPEED

@@ -56,22 +56,82 @@ class _Job:
 
 
 @click.command()
-@click.option("--cell-v", type=Number(1, 5), default=4.2, metavar="V", help="The cell's voltage.")
-@click.option("--resistor-ohm", type=_OHM, metavar="OHM", help="Each of the two resistors in the path.")
-@click.option("--current-ma", type=Number(0.01, 100_000), metavar="MA", help="Or the current that you want.")
-@click.option("--switch-ohm", type=_OHM, default=25, metavar="OHM", help="The switch; a BQ769x2's.")
-@click.option("--switch-min-ohm", type=_OHM, metavar="OHM", help="The switch at its least, when cold.")
-@click.option("--duty-pct", type=Number(1, 100), default=100, metavar="PCT", help="Of the switch's on-time.")
-@click.option("--capacity-ah", type=Number(0.01, 100_000), metavar="AH", help="The cell's capacity.")
-@click.option("--imbalance-pct", type=Number(0, 100), metavar="PCT", help="What is to be bled.")
-@click.option("--imbalance-mah", type=Number(0, 1e8), metavar="MAH", help="The same, as charge.")
-@click.option("--drift-pct-per-month", type=Number(0, 100), metavar="PCT", help="How fast cells drift apart.")
-@click.option("--hours-per-day", type=Number(0.01, 24), default=24, metavar="H", help="Time for bleeding.")
 @click.option(
-    "--cells", type=click.IntRange(2, 1024), default=2, metavar="N", help="In series, with one of them low."
+    "--cell-v", type=Number(1, 5), default=4.2, metavar="V", help="The cell voltage. Lower it for LFP."
 )
-@click.option("--max-cells", type=click.IntRange(1, 512), default=4, metavar="N", help="That bleed at once.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option(
+    "--resistor-ohm",
+    type=_OHM,
+    metavar="OHM",
+    help="The value of each of the two resistors in the bleed path.",
+)
+@click.option(
+    "--current-ma",
+    type=Number(0.01, 100_000),
+    metavar="MA",
+    help="The bleed current that you want, in place of --resistor-ohm.",
+)
+@click.option(
+    "--switch-ohm",
+    type=_OHM,
+    default=25,
+    metavar="OHM",
+    help="The resistance of the bleed switch. The default is a BQ769x2's.",
+)
+@click.option(
+    "--switch-min-ohm",
+    type=_OHM,
+    metavar="OHM",
+    help="The switch's lowest resistance, when cold. It gives the worst-case current and heat.",
+)
+@click.option(
+    "--duty-pct",
+    type=Number(1, 100),
+    default=100,
+    metavar="PCT",
+    help="The share of the time for which the switch is on while a cell bleeds.",
+)
+@click.option("--capacity-ah", type=Number(0.01, 100_000), metavar="AH", help="The cell's capacity in Ah.")
+@click.option(
+    "--imbalance-pct",
+    type=Number(0, 100),
+    metavar="PCT",
+    help="The charge to bleed, as a percentage of --capacity-ah.",
+)
+@click.option(
+    "--imbalance-mah",
+    type=Number(0, 1e8),
+    metavar="MAH",
+    help="The charge to bleed in mAh, in place of --imbalance-pct.",
+)
+@click.option(
+    "--drift-pct-per-month",
+    type=Number(0, 100),
+    metavar="PCT",
+    help="How fast the cells drift apart, as a percentage of --capacity-ah each month.",
+)
+@click.option(
+    "--hours-per-day",
+    type=Number(0.01, 24),
+    default=24,
+    metavar="H",
+    help="The hours a day in which bleeding is possible.",
+)
+@click.option(
+    "--cells",
+    type=click.IntRange(2, 1024),
+    default=2,
+    metavar="N",
+    help="The number of cells in series. One is taken to be low, and the others are bled.",
+)
+@click.option(
+    "--max-cells",
+    type=click.IntRange(1, 512),
+    default=4,
+    metavar="N",
+    help="The most cells that may bleed at the same time.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
 def command(
     cell_v: float,
     resistor_ohm: float | None,
@@ -82,10 +142,10 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Size a bleed circuit: current, resistors, heat and time.
+    """Size a bleed circuit: resistors, current, heat and time.
 
     Give the resistors to get the current, or the current to get the resistors. The path is two equal
-    resistors and a switch; for a board with one resistor give half its value, and double the heat.
+    resistors and a switch. If your board has one resistor, give half its value and double the heat shown.
 
     \b
       bmsd design --resistor-ohm 20 --capacity-ah 10 --imbalance-pct 5 --cells 13

@@ -49,11 +49,25 @@ def latest_events(config_path: Path, pack_name: str | None, most: int) -> list[d
 @click.command()
 @config_option
 @all_packs_option
-@click.option("-n", "--last", type=click.IntRange(1, EVENTS_KEPT), default=50, help="How many.")
-@click.option("--level", type=click.Choice(LEVELS, case_sensitive=False), default="info", help="The least.")
+@click.option(
+    "-n",
+    "--last",
+    type=click.IntRange(1, EVENTS_KEPT),
+    default=50,
+    help="How many of the latest events to print.",
+)
+@click.option(
+    "--level",
+    type=click.Choice(LEVELS, case_sensitive=False),
+    default="info",
+    help="Print only events of this level and above.",
+)
 @json_option
 def command(config_path: Path, pack_name: str | None, last: int, level: str, as_json: bool) -> None:
-    """Print the event log, oldest first and in local time. With --json, one object a line."""
+    """Print the event log.
+
+    The oldest event comes first, and times are local. With --json, each line is one JSON object.
+    """
     events = latest_events(config_path, pack_name, last if level == "info" else EVENTS_KEPT)
     events = [event for event in events if event["level"] in LEVELS[LEVELS.index(level) :]][-last:]
     for event in events:

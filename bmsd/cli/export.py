@@ -26,13 +26,24 @@ _DATE = click.DateTime(["%Y-%m-%d", "%Y-%m-%dT%H:%M", "%Y-%m-%d %H:%M", "%Y-%m-%
 @click.command()
 @config_option
 @pack_option
-@click.option("--days", type=Number(0, 3650, min_open=True), help="Only the last days of running time.")
 @click.option(
-    "--since", type=_DATE, metavar="DATE", help="From this local time: 2026-03-01 or 2026-03-01T18:30."
+    "--days",
+    type=Number(0, 3650, min_open=True),
+    help="Export only the last so many days in which bmsd was running.",
 )
-@click.option("--until", type=_DATE, metavar="DATE", help="Up to this local time.")
 @click.option(
-    "-o", "--output", type=click.Path(dir_okay=False, path_type=Path), default="-", help="The CSV file."
+    "--since",
+    type=_DATE,
+    metavar="DATE",
+    help="Export from this local time, such as 2026-03-01 or 2026-03-01T18:30.",
+)
+@click.option("--until", type=_DATE, metavar="DATE", help="Export up to this local time.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="-",
+    help="The CSV file to write, or - for standard output.",
 )
 def command(
     config_path: Path,
@@ -42,9 +53,9 @@ def command(
     until: datetime | None,
     output: Path,
 ) -> None:
-    """Write a pack's history as CSV, which `bmsd replay` reads.
+    """Write a pack's history as CSV.
 
-    --pack may also name a pack that is no longer in the configuration.
+    `bmsd replay` can read the file. --pack may also name a pack that is no longer in the configuration.
     """
     config = load_config(config_path)
     path = config.state_dir / FILE_NAME

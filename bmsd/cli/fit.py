@@ -30,34 +30,42 @@ _FILE = click.Path(path_type=Path, readable=False)
     "--chemistry",
     required=True,
     type=click.Choice(get_args(CellKind), case_sensitive=False),
-    help="The base chemistry, which gives the voltage limits unless --limits-v does.",
+    help="The cell's chemistry. It sets the voltage limits, unless you give --limits-v.",
 )
 @click.option(
     "--limits-v",
     type=Number(LOWEST_V, HIGHEST_V),
     nargs=4,
     metavar="MIN EMPTY FULL MAX",
-    help="The data sheet's: damaged below, discharge ends, charge ends, damaged above.",
+    help="Four voltages from the data sheet: the safe minimum, the end of discharge, the end of charge "
+    "and the safe maximum.",
 )
 @click.option(
-    "--capacity-ah", type=Number(0.01, 100_000), metavar="AH", help="The logged cell's; logs need it."
+    "--capacity-ah",
+    type=Number(0.01, 100_000),
+    metavar="AH",
+    help="The capacity of the logged cell. Required with a LOG.",
 )
-@click.option("-o", "--output", required=True, type=_FILE, metavar="FILE", help="The profile to write.")
-@click.option("--name", metavar="TEXT", help="What to call the cell. By default, the table's name.")
-@click.option("--source", default="", show_default=False, metavar="TEXT", help="Credit for the measurements.")
+@click.option("-o", "--output", required=True, type=_FILE, metavar="FILE", help="The profile file to write.")
+@click.option(
+    "--name", metavar="TEXT", help="The cell's name in the profile. By default, the name of OCV_TABLE."
+)
+@click.option(
+    "--source", default="", show_default=False, metavar="TEXT", help="Whom to credit for the measurements."
+)
 @click.option(
     "--table-c-rate",
     type=Number(0, 0.5),
     default=0,
     metavar="C",
-    help="The table is a slow discharge at this rate, such as 0.1, and not rested voltages.",
+    help="The C-rate, such as 0.1, if OCV_TABLE is from a slow discharge. 0 means rested voltages.",
 )
 @click.option(
     "--curve-sigma-pct",
     type=Number(0.1, 20),
     default=2,
     metavar="PCT",
-    help="By how many points of SOC the pack's cells may differ from the table.",
+    help="How far the pack's cells may differ from OCV_TABLE, in percentage points of state of charge.",
 )
 @log_options
 def command(
@@ -75,8 +83,9 @@ def command(
 ) -> None:
     """Make a cell profile from your own measurements.
 
-    OCV_TABLE has the columns soc and ocv_v. Each LOG is a table as `bmsd replay` reads it, with a
-    current; logs give the resistances, and logs at two temperatures their change with heat.
+    OCV_TABLE is a table of open-circuit voltage against state of charge, with the columns soc and ocv_v.
+    Each LOG is a log that `bmsd replay` can read, and must include the current. Logs give the cell's
+    resistances. Logs at two temperatures also show how those change with temperature.
     """
     from bmsd.fitting.inputs import read_run, read_table
     from bmsd.fitting.profiles import as_toml, fit_profile

@@ -32,7 +32,7 @@ __all__ = ["command"]
     type=Number(7, 90),
     default=42,
     metavar="DAYS",
-    help="How much of the latest running time to use.",
+    help="Use the last so many days in which bmsd was running.",
 )
 @click.option(
     "-o",
@@ -40,13 +40,13 @@ __all__ = ["command"]
     required=True,
     type=click.Path(dir_okay=False, path_type=Path),
     metavar="FILE",
-    help="The profile to write.",
+    help="The profile file to write.",
 )
 def command(config_path: Path, pack_name: str | None, days: float, output: Path) -> None:
     """Make a cell profile from a pack's stored history.
 
-    It is fitted to the earlier days and tried on the later ones, and is written only if it does better
-    there than the pack's present profile. The daemon may keep running.
+    The profile is fitted to the earlier days and tested on the later ones. It is written only if it does
+    better there than the pack's present profile. The daemon may keep running.
     """
     from bmsd.fitting.learning import learn_profile
     from bmsd.fitting.profiles import as_toml

@@ -23,24 +23,48 @@ def _unit(quantity: str, what: str) -> Callable[[Command], Command]:
 
 def log_options(command: Command) -> Command:
     options: list[Callable[[Command], Command]] = [
-        click.option("--time-column", metavar="COLUMN", help="Or two, for a date and a time of day."),
         click.option(
-            "--current-column", metavar="COLUMN", help="Or `none`; or two, for charge and discharge."
+            "--time-column",
+            metavar="COLUMN",
+            help="The log's time column, or two columns for the date and the time of day.",
         ),
-        click.option("--cell-columns", metavar="COLUMNS", help="From the pack's negative end."),
-        click.option("--temperature-columns", metavar="COLUMNS", help="Or `none`."),
-        _unit("time", "Where the time is a number"),
-        click.option("--time-format", metavar="FORMAT", help="Where it is a stamp: '%d/%m/%Y %H:%M:%S'."),
-        _unit("current", "What the current counts"),
-        _unit("voltage", "What the cells count"),
-        _unit("temperature", "What the sensors count"),
-        click.option("--decimal", type=click.Choice(list(DECIMAL_MARKS)), help="The decimal mark."),
+        click.option(
+            "--current-column",
+            metavar="COLUMN",
+            help="The log's current column, two columns for charge and discharge, or `none`.",
+        ),
+        click.option(
+            "--cell-columns",
+            metavar="COLUMNS",
+            help="The log's cell voltage columns, in order from the pack's negative end.",
+        ),
+        click.option(
+            "--temperature-columns",
+            metavar="COLUMNS",
+            help="The log's temperature columns, or `none` to ignore temperatures.",
+        ),
+        _unit("time", "The unit of the time, if it is a number"),
+        click.option(
+            "--time-format",
+            metavar="FORMAT",
+            help="The format of the log's time stamps, such as '%d/%m/%Y %H:%M:%S'.",
+        ),
+        _unit("current", "The unit of the current"),
+        _unit("voltage", "The unit of the cell voltages"),
+        _unit("temperature", "The unit of the temperatures"),
+        click.option(
+            "--decimal", type=click.Choice(list(DECIMAL_MARKS)), help="The decimal mark of the log's numbers."
+        ),
         click.option(
             "--invert-current/--no-invert-current",
             default=None,
-            help="The log counts discharge as positive; or charge, whatever its tool usually does.",
+            help="Say which current is positive in the log: discharge (invert) or charge (no invert).",
         ),
-        click.option("--only-rows", metavar="COLUMN=VALUE", help="One pack of several: pack=shed."),
+        click.option(
+            "--only-rows",
+            metavar="COLUMN=VALUE",
+            help="Read only the rows with this value, such as pack=shed in a log of several packs.",
+        ),
     ]
     for option in reversed(options):
         command = option(command)

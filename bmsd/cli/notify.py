@@ -50,9 +50,14 @@ async def _pulse(settings: RelaySettings) -> None:
 
 @click.command()
 @config_option
-@click.option("--relay", "pulses", is_flag=True, help="Also set the relay for 2 s. Stop the daemon first.")
+@click.option(
+    "--relay", "pulses", is_flag=True, help="Also switch the alarm relay on for 2 s. Stop the daemon first."
+)
 def command(config_path: Path, pulses: bool) -> None:
-    """Send a test notification to the command and each URL."""
+    """Send a test notification.
+
+    It goes to the program and to each URL in the configuration's [notify] table.
+    """
     config = load_config(config_path)
     settings, pack = config.notify, config.pack[0]
     if settings is None:

@@ -18,11 +18,15 @@ config_option = click.option(
     default=DEFAULT_PATH,
     envvar="BMSD_CONFIG",
     metavar="FILE",
-    help="The configuration.",
+    help="The configuration file. BMSD_CONFIG can also name it.",
 )
-pack_option = click.option("--pack", "pack_name", metavar="NAME", help="Which pack, if there are several.")
-all_packs_option = click.option("--pack", "pack_name", metavar="NAME", help="Only this pack; by default all.")
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+pack_option = click.option(
+    "--pack", "pack_name", metavar="NAME", help="The pack to use, if there are several."
+)
+all_packs_option = click.option(
+    "--pack", "pack_name", metavar="NAME", help="Only this pack. By default, all packs."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
 
 
 class Number(click.FloatRange):

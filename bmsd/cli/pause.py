@@ -12,5 +12,8 @@ __all__ = ["command"]
 @config_option
 @all_packs_option
 def command(config_path: Path, pack_name: str | None) -> None:
-    """Have the running daemon bleed nothing until `bmsd resume`, even through a restart."""
+    """Pause balancing until `bmsd resume`.
+
+    The daemon must be running. The pause survives a restart. Alarms and limits keep working.
+    """
     tell_all(config_path, pack_name, "pause")

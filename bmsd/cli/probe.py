@@ -83,11 +83,19 @@ class _ChemistryOrProfile(click.types.StringParamType):
 
 @click.command()
 @click.argument("path", metavar="BUS", required=False)
-@click.option("--bus", metavar="BUS", help="The same as the argument.")
-@click.option("--chip", type=click.Choice(list(CHIPS), case_sensitive=False), help="Look for this only.")
-@click.option("--address", metavar="0xNN", callback=_address, help="Look at this 7-bit I2C address only.")
-@click.option("--chemistry", type=_ChemistryOrProfile(), help="lfp, nmc, nca, lco, or a profile.")
-@click.option("--capacity-ah", type=Number(0.01, 100_000), help="The string's rated capacity.")
+@click.option("--bus", metavar="BUS", help="Another way to give the BUS argument.")
+@click.option(
+    "--chip",
+    type=click.Choice(list(CHIPS), case_sensitive=False),
+    help="Look only for this chip. With `sim`, the chip to emulate.",
+)
+@click.option("--address", metavar="0xNN", callback=_address, help="Look only at this 7-bit I2C address.")
+@click.option(
+    "--chemistry",
+    type=_ChemistryOrProfile(),
+    help="The cells' chemistry: lfp, nmc, nca, lco, or a profile file.",
+)
+@click.option("--capacity-ah", type=Number(0.01, 100_000), help="The pack's rated capacity in Ah.")
 @_wake.wake_options
 @record_options
 def command(
@@ -101,10 +109,10 @@ def command(
     record_mib: float = 0,
     **wake_options: Any,
 ) -> None:
-    """Identify a chip, diagnose the link, print a starter configuration.
+    """Find the chip and print a starter configuration.
 
-    BUS is a device such as /dev/i2c-1 or /dev/serial0, or `sim` with --chip. The diagnosis goes to
-    standard error, so `bmsd probe BUS > bmsd.toml` saves the configuration.
+    BUS is a device such as /dev/i2c-1 or /dev/serial0, or `sim` with --chip. The link is tested too. The
+    findings go to standard error, so `bmsd probe BUS > bmsd.toml` saves only the configuration.
     """
     name = path or bus
     if not name or (path and bus and path != bus):

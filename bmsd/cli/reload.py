@@ -12,5 +12,8 @@ __all__ = ["command"]
 @click.command()
 @config_option
 def command(config_path: Path) -> None:
-    """Have the running daemon read its configuration again. A bad one changes nothing."""
+    """Make the running daemon reload its configuration.
+
+    If the file has an error, the daemon keeps its present settings.
+    """
     click.echo(Client(config_path).ask("reload")["message"])

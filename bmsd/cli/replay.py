@@ -25,16 +25,42 @@ _FILE = click.Path(path_type=Path, readable=False)
 
 @click.command()
 @click.argument("log_path", metavar="LOG", type=_FILE)
-@click.option("--chemistry", required=True, metavar="NAME|FILE", help="lfp, nmc, nca, lco, or a profile.")
 @click.option(
-    "--capacity-ah", required=True, type=Number(0.01, 100_000), metavar="AH", help="The rated capacity."
+    "--chemistry",
+    required=True,
+    metavar="NAME|FILE",
+    help="The cells' chemistry: lfp, nmc, nca, lco, or a profile file.",
 )
-@click.option("--initial-soc-pct", type=Number(0, 100), metavar="PCT", help="By default, from the voltages.")
-@click.option("-o", "--output", type=_FILE, metavar="FILE", help="Write a CSV row for every sample.")
-@click.option("--plot", type=_FILE, metavar="FILE", help="Draw a figure: .png, .svg or .pdf.")
-@click.option("--strategy", type=click.Choice(["soc", "voltage"]), default="soc", help="How to balance.")
 @click.option(
-    "--bleed-resistance-ohm", type=Number(1, 100_000), default=68, metavar="OHM", help="The bleed path."
+    "--capacity-ah",
+    required=True,
+    type=Number(0.01, 100_000),
+    metavar="AH",
+    help="The pack's rated capacity in Ah.",
+)
+@click.option(
+    "--initial-soc-pct",
+    type=Number(0, 100),
+    metavar="PCT",
+    help="The state of charge at the start of the log. By default, it is estimated from the voltages.",
+)
+@click.option(
+    "-o",
+    "--output",
+    type=_FILE,
+    metavar="FILE",
+    help="Write the estimates to this CSV file, with a row for every sample.",
+)
+@click.option("--plot", type=_FILE, metavar="FILE", help="Draw a chart in this .png, .svg or .pdf file.")
+@click.option(
+    "--strategy", type=click.Choice(["soc", "voltage"]), default="soc", help="The balancing strategy to try."
+)
+@click.option(
+    "--bleed-resistance-ohm",
+    type=Number(1, 100_000),
+    default=68,
+    metavar="OHM",
+    help="The resistance of one cell's whole bleed path.",
 )
 @log_options
 def command(
@@ -48,12 +74,14 @@ def command(
     bleed_resistance_ohm: float,
     **hints: Any,
 ) -> None:
-    """Run the estimator and the balancer over a log.
+    """Find a pack's imbalance from a recorded log.
 
-    LOG is a table with a time, each cell's voltage and, if it has them, the current and temperatures;
-    or an export of Home Assistant or InfluxDB; or bmsd's states as mosquitto_sub saves them.
-    Its form, columns and units are worked out and shown; the options from --time-column on override
-    them. COLUMNS are names, patterns or numbers with commas between: 'U1,U2' or 'cell*' or '3-18'.
+    This runs the state-of-charge estimator and the balancer over LOG, and says what they would have done.
+    LOG is a table with the time, each cell's voltage and, optionally, the current and temperatures. It
+    may also be an export from Home Assistant or InfluxDB, or bmsd's states as saved by mosquitto_sub.
+
+    The format, columns and units are detected and shown. The options from --time-column on override them.
+    Give COLUMNS as names, patterns or numbers, separated by commas: 'U1,U2' or 'cell*' or '3-18'.
     """
     _check_destinations([log_path, Path(chemistry)], output, plot)
     log = read_log(log_path, hints_of(**hints), capacity_ah=capacity_ah)

@@ -86,10 +86,19 @@ def _gather(config_path: Path) -> dict[str, Any]:
 @click.command()
 @config_option
 @click.option(
-    "-o", "--output", type=click.Path(path_type=Path), default="-", metavar="FILE", help="Where to."
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    default="-",
+    metavar="FILE",
+    help="The file to write, or - for standard output.",
 )
 def command(config_path: Path, output: Path) -> None:
-    """Make a bug report, as JSON: versions, the configuration without secrets, state and recent events."""
+    """Collect the facts for a bug report.
+
+    The report is JSON. It holds the versions, the configuration without its secrets, the packs' state and
+    recent events.
+    """
     if not is_stdout(output) and same_file(output, config_path):
         raise InputError(f"{output}: this is the configuration. Name another file.")
     text = json.dumps(_gather(config_path), indent=1, ensure_ascii=False, default=str)

@@ -12,5 +12,8 @@ __all__ = ["command"]
 @config_option
 @all_packs_option
 def command(config_path: Path, pack_name: str | None) -> None:
-    """End a pause by command. One for heat or cold stays."""
+    """Resume balancing after `bmsd pause` or `bmsd stop`.
+
+    A pause for heat or cold continues until the temperature allows balancing.
+    """
     tell_all(config_path, pack_name, "resume")

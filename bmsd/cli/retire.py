@@ -34,9 +34,10 @@ async def _without_daemon(config: Config, name: str) -> str:
 @config_option
 @click.argument("name")
 def command(config_path: Path, name: str) -> None:
-    """Retire a pack that has left the configuration, from the broker and Home Assistant too.
+    """Remove an old pack from MQTT and Home Assistant.
 
-    Its records are kept under another name, so a later pack of this name starts afresh.
+    NAME is a pack that is no longer in the configuration. Its records are kept under another name, so a
+    later pack of this name starts afresh.
     """
     try:
         click.echo(Client(config_path).ask("retire", pack=name)["message"])

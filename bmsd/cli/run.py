@@ -26,14 +26,23 @@ def _load_again(path: Path) -> Config:
 
 @click.command()
 @config_option
-@click.option("--dry-run", is_flag=True, help="Decide and publish, but bleed nothing.")
-@click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
-@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
+@click.option(
+    "--dry-run", is_flag=True, help="Measure, decide and publish, but bleed no cell and switch nothing."
+)
+@click.option(
+    "--log-format", type=click.Choice(["text", "json"]), default="text", help="The format of the log."
+)
+@click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"]),
+    default="info",
+    help="Log messages of this level and above.",
+)
 @click.option(
     "--heartbeat",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Touch this file every 5 s while every pack has fresh readings.",
+    help="Touch this file every 5 s while every pack has fresh readings, for a health check.",
 )
 @record_options
 def command(
@@ -45,7 +54,7 @@ def command(
     record_path: Path | None = None,
     record_mib: float = 0,
 ) -> None:
-    """Run the daemon."""
+    """Run the daemon, which monitors and balances the packs."""
     config = checked_config(config_path)
     log.configure(log_format, log_level)
     # All is stopped and saved by then, and a hung name look-up must not hold up the exit.

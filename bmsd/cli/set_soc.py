@@ -13,5 +13,8 @@ __all__ = ["command"]
 @pack_option
 @click.argument("soc_pct", metavar="PERCENT", type=Number(0, 100))
 def command(config_path: Path, pack_name: str | None, soc_pct: float) -> None:
-    """Tell the running daemon a pack's state of charge, from 0 to 100."""
+    """Set a pack's state of charge.
+
+    PERCENT is from 0 to 100. The daemon must be running. The cell voltages may correct the figure later.
+    """
     tell_one(config_path, pack_name, "set_soc", soc_pct=soc_pct)

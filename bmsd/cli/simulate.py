@@ -23,18 +23,29 @@ from .output import plot_format, replacing, same_file
     "chosen",
     multiple=True,
     type=click.Choice(CONTENDERS, case_sensitive=False),
-    help="Give it again for each one. By default, those that the scenario lists.",
+    help="A strategy to simulate. Repeat the option to compare several. By default, the scenario's own.",
 )
-@click.option("--seed", type=int, default=0, metavar="N", help="Which pack to draw.")
-@click.option("--json", "as_json", is_flag=True, help="Print an object for one strategy, a list for several.")
 @click.option(
-    "--plot", type=click.Path(path_type=Path), metavar="FILE", help="Draw a figure: .png, .svg or .pdf."
+    "--seed",
+    type=int,
+    default=0,
+    metavar="N",
+    help="The random seed. Each seed gives a different set of cells.",
+)
+@click.option(
+    "--json", "as_json", is_flag=True, help="Print JSON: an object for one strategy, or a list for several."
+)
+@click.option(
+    "--plot",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Draw a chart in this .png, .svg or .pdf file.",
 )
 def command(name: str, chosen: tuple[Contender, ...], seed: int, as_json: bool, plot: Path | None) -> None:
-    """Compare strategies on a simulated pack.
+    """Compare balancing strategies on a simulated pack.
 
-    SCENARIO is a TOML file or a built-in name. The estimator, strategy, scheduler and guard are those
-    of `bmsd run`; the scores come from the pack's true state, which they never see.
+    SCENARIO is a TOML file or one of the names below. The pack is balanced by the same code as in
+    `bmsd run`. The scores come from the pack's true state, which that code never sees.
     """
     scenario = load_scenario(name)
     strategies = list(dict.fromkeys(chosen or scenario.strategies))

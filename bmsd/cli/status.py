@@ -21,7 +21,10 @@ __all__ = ["command"]
 @all_packs_option
 @json_option
 def command(config_path: Path, pack_name: str | None, as_json: bool) -> None:
-    """Ask the running daemon how its packs are. Exit 1 if one has no fresh readings."""
+    """Show each pack's readings, alarms and balancing.
+
+    The daemon must be running. The exit status is 1 if a pack has no fresh readings.
+    """
     daemon = Client(config_path)
     status = daemon.status()
     packs = status["packs"]

@@ -131,7 +131,10 @@ def _stop_directly(config_path: Path, pack_name: str | None, running: Sequence[s
 @config_option
 @all_packs_option
 def command(config_path: Path, pack_name: str | None) -> None:
-    """Stop all bleeding, such as after a crash. A running daemon is paused, until `bmsd resume`."""
+    """Stop all bleeding, such as after a crash.
+
+    A running daemon keeps running, with balancing paused until `bmsd resume`.
+    """
     daemon = Client(config_path)
     problems, running = [], []
     try:
