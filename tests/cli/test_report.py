@@ -69,3 +69,12 @@ def test_an_installed_copy_names_the_commit_that_the_installer_noted(tmp_path, m
     assert version.commit.__wrapped__() is None
     (tmp_path / "commit").write_text("32cce0b-dirty\n")
     assert version.commit.__wrapped__() == "32cce0b-dirty"
+
+
+def test_a_copy_installed_from_a_git_url_names_the_commit_that_pip_noted(tmp_path, monkeypatch):
+    (installed := tmp_path / "bmsd-0.1.0.dist-info").mkdir()
+    origin = {"url": "file://localhost/bmsd", "vcs_info": {"vcs": "git", "commit_id": "2725b75f244a872c"}}
+    (installed / "direct_url.json").write_text(json.dumps(origin))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(version, "_SOURCE", tmp_path)
+    assert version.commit.__wrapped__() == "2725b75"
