@@ -64,7 +64,6 @@ class Daemon:
         self._packs = Packs(config, dry_run, recorder, drivers)
         self.store = self._packs.store
         self.packs = self._packs.services
-        self.shared_outputs = self._packs.shared.outputs
         self.stopping = asyncio.Event()
         self._version = describe_version()
         self._reloader: Reloader | None = None
