@@ -27,7 +27,7 @@ BAR_STEPS = 1000
 GIVEN_UP = """Unattended, the chip alone decides when to stop. That gives up:
   - the 30 s lease: it bleeds on for the whole time, whatever happens to this computer
   - bmsd's pauses for heat and cold. A BQ79606 has none of its own; a BQ7961x pauses for heat only,
-    and with 10 kΩ pull-ups not below 58 °C
+    and with 10 kΩ pull-ups not below 59 °C
   - bmsd's checks for implausible readings, failed sensors and the emptiest cell
   - precision: the timers and the stop voltage are coarse, to about 10 % and 50 mV on a BQ79606
 `bmsd stop` ends it, and so does starting the daemon."""

@@ -9,6 +9,7 @@ from bmsd.config import load_config
 from bmsd.daemon import hardware, log
 from bmsd_drivers import VirtualClock
 from bmsd_drivers.bench import Bench
+from bmsd_drivers.chain import ChainBoard
 
 CHAIN = 'chip = "bq79606"\ncells = 6\nwake = "none"\nthermistors = [1]'
 I2C = 'chip = "bq76952"\ncells = 6'
@@ -82,6 +83,8 @@ def test_unattended_says_what_it_gives_up_and_goes_on_after_the_exit_until_stop(
     result = run("balance --cells 3,4 --time 2h --stop-v 3.40 --unattended")
     assert result.exit_code == 0
     assert "gives up" in result.stderr
+    coolest_c = ChainBoard((16,), pullup_ohm=10_000).celsius(0.24)  # the top of OTCB's range
+    assert f"with 10 kΩ pull-ups not below {coolest_c:.0f} °C" in result.stderr
     assert "cell 4 bleeds for 120 min, or down to 3.4 V" in result.stdout
     run.clock.sleep(3600)
     assert run.bus.chip.bleeding in (0b100, 0b1000)
