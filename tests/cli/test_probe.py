@@ -241,3 +241,11 @@ def test_a_missing_device_is_explained_by_its_kind(tmp_path, name, hint):
 def test_bad_usage_exits_2(words, hint):
     result = bmsd("probe", *words.split())
     assert result.exit_code == 2 and hint in result.stderr
+
+
+def test_the_note_on_protections_speaks_of_this_board_alone():
+    note = said(bmsd("probe", "sim", "--chip", "bq76952"))
+    assert (
+        "short circuit, hot charging, hot discharging, cold charging. To turn them on, give their limits in "
+        "[pack.chip_settings]"
+    ) in note

@@ -97,8 +97,8 @@ def _notes(link: Link, raw: tuple[int, ...], memory: Memory | None) -> Iterator[
         return
     if off := [name for field, name in _PROTECTIONS.items() if not memory[field]]:
         yield (
-            f"These protections are off: {', '.join(off)}. TI ships the chip with only over-voltage and "
-            "short circuit on. Give limits in [pack.chip_settings], then run `bmsd chip apply`."
+            f"These protections are off: {', '.join(off)}. To turn them on, give their limits in "
+            "[pack.chip_settings], then run `bmsd chip apply`."
         )
     if memory[Field.COV_ENABLED]:
         trips_v = memory[Field.COV_THRESHOLD] * VOLTS_PER_TRIP_STEP
