@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from statistics import median
 
+from bmsd.balancing.reasons import Reason
 from bmsd.battery.estimation import Estimate
 
 from .advice import on_mismatch
@@ -104,14 +105,20 @@ def _bleeding(replay: Replay) -> Iterator[str]:
     if replay.budgets_mah and (most_mah := max(replay.budgets_mah)) > 0:
         seconds = 3.6 * most_mah * rules.bleed_resistance_ohm / pack.chemistry.ocv(0.5)
         yield (
-            f"Levelling the pack takes up to {most_mah:.0f} mAh from a cell: "
+            f"The bleed budget is up to {most_mah:.0f} mAh a cell: "
             f"{duration(seconds)} of bleeding through {rules.bleed_resistance_ohm:g} Ω."
         )
+        yield "It covers only the imbalance that is certain so far, so levelling the pack may take more."
     bled = {i: mah for i, mah in enumerate(replay.bled_mah) if mah > 0}
     yield f"During the log, `{rules.strategy}` would have bled {_amounts(bled) if bled else 'nothing'}."
     longest = sorted(replay.withheld_s.items(), key=lambda each: -each[1])[:4]
     if why := [f"{reason} {duration(seconds)}" for reason, seconds in longest if seconds]:
         yield f"The fullest cell was left alone for these reasons: {', '.join(why)}."
+    if not bled and dict(longest).get(Reason.UNCERTAIN):
+        yield (
+            "`uncertain` means that the imbalance is not yet sure enough to bleed: it takes a full charge "
+            "to tell a cell that is low from one that only has less capacity."
+        )
 
 
 def _amounts(mah: dict[int, float]) -> str:

@@ -193,3 +193,18 @@ def test_cells_1_and_4_of_the_measured_pack_are_low(measured):
     first, fourth = map(int, re.search(r"Low: cell 1 by (\d+) mAh, cell 4 by (\d+) mAh\.", said).groups())
     assert first > fourth
     assert "samples      4144 over 51.4 min\ncharge       0.00 Ah in, 55.30 Ah out" in said
+
+
+def test_the_budget_is_not_passed_off_as_the_whole_imbalance(log):
+    log.write_text(resting((0.833, 0.833, 0.739, 0.833), rows=241, step_s=60))
+    said = replay(log).stdout
+    low_mah = int(re.search(r"Low: cell 3 by (\d+) mAh", said)[1])
+    assert 0 < int(re.search(r"The bleed budget is up to (\d+) mAh a cell", said)[1]) < low_mah
+    assert "only the imbalance that is certain so far, so levelling the pack may take more" in said
+    assert "`uncertain` means" not in said
+
+
+def test_a_low_cell_for_which_nothing_would_be_bled_is_explained(log):
+    said = replay(log).stdout
+    assert "Low: cell 3" in said
+    assert re.search("would have bled nothing.\n.*uncertain.*\n`uncertain` means .*full charge", said)
