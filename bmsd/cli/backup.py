@@ -26,7 +26,8 @@ __all__ = ["command"]
     type=click.Path(dir_okay=False, path_type=Path),
     help="The file to write, or - for standard output.",
 )
-def command(config_path: Path, output: Path) -> None:
+@click.option("--force", is_flag=True, help="Replace the file if it already exists.")
+def command(config_path: Path, output: Path, force: bool) -> None:
     """Back up the database of history and learned state.
 
     The daemon may keep running. docs/monitoring/history.md says how to restore the copy.
@@ -34,6 +35,8 @@ def command(config_path: Path, output: Path) -> None:
     state_dir = load_config(config_path).state_dir
     path = state_dir / FILE_NAME
     check_not_the_store(output, path, config_path)
+    if not (force or is_stdout(output)) and output.is_file():
+        raise InputError(f"{output}: already exists. Choose another name, or add --force to replace it.")
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, FILE_NAME)
         try:
