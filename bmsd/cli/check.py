@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from bmsd.balancing.bleed_limits import BleedLimits
 from bmsd.balancing.guard import is_leased
 from bmsd.chips import CHIPS
 from bmsd.config import Config, load_config
@@ -34,6 +35,15 @@ def checked_config(path: Path, notes: list[str] | None = None) -> Config:
     if any(pack.balancing.gpio_gate for pack in config.pack) and not find_spec("gpiod"):
         raise ModuleNotFoundError(name="gpiod")
     return config
+
+
+def _bleeding(pack: PackSettings) -> str:
+    """The most that the neighbour rule, `max_cells` and the power budget allow, at the top of a charge."""
+    full_v = pack.limits.cell_full_v
+    limits = BleedLimits.of(pack, full_v, pack.driver().capabilities.bleed_spacing)
+    most = limits.fill(0, range(1, pack.cells + 1)).bit_count()
+    bleed_ma = 1000 * full_v / pack.balancing.bleed_resistance_ohm
+    return f"bleeding up to {bleed_ma:.0f} mA a cell, {most} cell{'' if most == 1 else 's'} at once"
 
 
 def _notes(pack: PackSettings) -> Iterator[str]:
@@ -73,11 +83,10 @@ def command(config_path: Path) -> None:
         rules = pack.balancing
         cells = f"{pack.cells} {pack.chemistry.chemistry} cells of {pack.capacity_ah:g} Ah"
         click.echo(f"{pack.name}: {cells}, {pack.chip} on {pack.bus}")
-        bleed_ma = 1000 * pack.limits.cell_full_v / rules.bleed_resistance_ohm
         if rules.strategy in HOST_IDLE:
             click.echo(f"  strategy {rules.strategy}")
         else:
-            click.echo(f"  strategy {rules.strategy}, up to {bleed_ma:.0f} mA on {rules.max_cells} at once")
+            click.echo(f"  strategy {rules.strategy}, {_bleeding(pack)}")
         for note in _notes(pack):
             click.echo(f"  note: {note}")
     for _, kind, settings in config.outputs():

@@ -104,3 +104,18 @@ def test_a_tilde_is_the_home_folder_unless_state_was_kept_under_that_name(tmp_pa
 def test_a_missing_extra_is_installed_in_the_way_that_bmsd_was(monkeypatch, prefix, said):
     monkeypatch.setattr(sys, "prefix", prefix)
     assert said in _install_command("lab", "numpy")
+
+
+@pytest.mark.parametrize(
+    ("cells", "rules", "told"),
+    [
+        (4, "", "2 cells"),
+        (5, "", "3 cells"),
+        (12, "", "4 cells"),
+        (6, "external_fets = true", "2 cells"),
+        (12, "max_power_w = 0.3", "1 cell"),
+    ],
+)
+def test_it_counts_the_cells_that_can_really_bleed_at_once(check, cells, rules, told):
+    text = SHED.replace("cells = 4", f"cells = {cells}") + f"[pack.balancing]\n{rules}\n"
+    assert f"bleeding up to 62 mA a cell, {told} at once\n" in check(text).stdout
