@@ -31,7 +31,7 @@ _REACH = Reach(supply_v=7, over_trips_v=((LOWEST_OV_V, 4.5),), under_trips_v=(1.
 
 
 class Adc(Model):
-    """The outside ADC, and its channel for each of the chip's pins."""
+    """The external ADC, and its channel for each of the chip's pins."""
 
     device: str = Field(
         "/sys/bus/i2c/devices/1-0048/iio:device*",

@@ -50,7 +50,7 @@ def _print(report: Report) -> None:
     for result in report.table:
         lines = textwrap.wrap(result.finding, width, break_on_hyphens=False)
         if result.cure:
-            lines += textwrap.wrap(f"Cure: {result.cure}", width, break_on_hyphens=False)
+            lines += textwrap.wrap(f"Fix: {result.cure}", width, break_on_hyphens=False)
         outcome = click.style(result.outcome.ljust(_OUTCOME_WIDTH), fg=_COLOURS[result.outcome])
         click.echo(result.step.ljust(_STEP_WIDTH) + outcome + f"\n{' ' * indent}".join(lines))
     counts = Counter(result.outcome for result in report.results)

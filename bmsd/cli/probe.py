@@ -43,7 +43,7 @@ SIMULATED_CELLS = (12, 8, 6, 4)  # `probe sim` has one device, with the first of
 
 SOFTWARE_BUS = (
     "The I2C controller of a Raspberry Pi 1 to 4 or Zero mishandles clock stretching, which this chip may "
-    "use, and corrupts data. The cure is a software bus: add `dtoverlay=i2c-gpio,bus=3` to "
+    "use, and corrupts data. The fix is a software bus: add `dtoverlay=i2c-gpio,bus=3` to "
     "/boot/firmware/config.txt, move SDA to GPIO 23 and SCL to GPIO 24, reboot, and use /dev/i2c-3."
 )
 SILENT_I2C = (

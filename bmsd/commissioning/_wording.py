@@ -1,7 +1,7 @@
 """Cells and messages in the table's sentences."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from bmsd.chips.commissioning import Result, Step, untold
 
@@ -35,3 +35,8 @@ def not_tried(step: Step, why_by_cell: dict[int, str]) -> list[Result]:
         cells = name_cells(cell for cell in why_by_cell if why_by_cell[cell] == why)
         rows.append(untold(step, sentence(f"Not tried on {cells}: {why}")))
     return rows
+
+
+def celsius_range(readings: Collection[float]) -> str:
+    low, high = f"{min(readings):.1f}", f"{max(readings):.1f}"
+    return f"{low} °C" if low == high else f"{low} to {high} °C"

@@ -8,7 +8,7 @@ from bmsd.settings.pack import PackSettings
 from bmsd_drivers import Reading
 from bmsd_drivers.reading import is_on_board
 
-from ._wording import name_cells, sentence
+from ._wording import celsius_range, name_cells, sentence
 
 __all__ = ["cells", "fets", "flags", "judge_stack", "stack", "stack_tolerance_v", "thermometers"]
 
@@ -123,8 +123,7 @@ def thermometers(believed: Reading) -> Iterator[Result]:
             Step.THERMOMETERS, finding, "Unless the pack is that uneven, check the thermistors' type."
         )
         return
-    span = f"{min(working.values()):.1f} to {max(working.values()):.1f} °C"
-    yield passed(Step.THERMOMETERS, f"Every thermometer answers: {span}.")
+    yield passed(Step.THERMOMETERS, f"Every thermometer answers: {celsius_range(working.values())}.")
 
 
 def flags(chip: ChipSteps[Any], reading: Reading) -> Iterator[Result]:

@@ -120,10 +120,10 @@ def _wiring(seen: _Seen, doubtful_bits: set[int]) -> list[Result]:
         results.append(_misdirected(instead, dead))
     elif dead:
         finding = f"Bleeding {name_cells(dead)} loads no cell: the bleed switch is dead, or its path open."
-        cure = "Check the resistor and any outside FET; else replace the chip."
+        cure = "Check the resistor and any external FET; else replace the chip."
         if doubtful_bits & set(dead) and not doubtful_bits & set(seen.across_mv):
             finding += " Or the mask bits are shifted above the unused inputs."
-            cure = f"Check the resistor and any outside FET. If they are sound, keep the chip. {REPORT_IT}"
+            cure = f"Check the resistor and any external FET. If they are sound, keep the chip. {REPORT_IT}"
         results.append(failed(step, finding, cure))
     if seen.stuck:
         finding = f"Cell {seen.stuck} bleeds unasked: its switch is stuck."

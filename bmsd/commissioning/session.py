@@ -28,7 +28,7 @@ PATIENCE_S = 10.0  # for a first reading, and for the guard's objection to clear
 CONFIRM_S = 5.0  # for the chip to show a mask
 LONGEST_BLEED_S = 120.0  # in case the user has walked away
 _PAUSES_IN_A_POLL = 4  # where reading pauses a bleed, a meter needs time to settle in between
-LOWEST = "the guard spares the lowest cell"
+LOWEST = "bmsd never bleeds the lowest cell"
 
 
 class InterruptError(Exception):

@@ -1,4 +1,4 @@
-"""All that a pack's loop reads and writes: its chip, its outside sensors and its charger gate."""
+"""All that a pack's loop reads and writes: its chip, its external sensors and its charger gate."""
 
 import contextlib
 from dataclasses import replace
@@ -72,7 +72,7 @@ class Hardware:
         self._wanted = pack
 
     async def read(self, at_s: float) -> Reading | None:
-        """As `ChipLink.read`, with the outside sensors and the offsets added."""
+        """As `ChipLink.read`, with the external sensors and the offsets added."""
         if self._applied is not self._wanted:
             await self._apply(self._wanted, at_s)
         reading = await self.link.read(at_s)

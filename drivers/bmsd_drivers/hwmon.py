@@ -86,7 +86,7 @@ class _Thermometer(_Sensor):
 
 
 class Hwmon:
-    """Adds outside sensors to readings. Each path may be a glob that matches exactly one file."""
+    """Adds external sensors to readings. Each path may be a glob that matches exactly one file."""
 
     def __init__(
         self,

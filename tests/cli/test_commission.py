@@ -86,7 +86,7 @@ def test_a_failure_is_printed_with_its_cure_and_sets_the_exit_status(tmp_path):
     result = commission(configure(tmp_path, "bq76920"))
     assert result.exit_code == 1
     assert "trips fail Unfit for nmc: over-voltage trips at 4.13 V" in " ".join(result.stdout.split())
-    assert "Cure: Set ov_v and uv_v" in result.stdout
+    assert "Fix: Set ov_v and uv_v" in result.stdout
 
 
 def test_the_command_leaves_a_fresh_chips_fets_off_despite_the_opt_in(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ import pytest
 
 from bmsd.chips import CHIPS, FAMILIES
 from bmsd.chips.commissioning import ChipSteps, Step
+from bmsd.commissioning._wording import celsius_range
 from tests.boards import BOARDS, PACKS, accuracy_v
 from tests.commissioning.rig import Rig
 from tests.support import ROOT
@@ -46,7 +47,7 @@ async def test_a_sound_board_passes_and_needs_no_lines(name):
     if can.can_bleed:
         assert [seconds > 0 for seconds in rig.bench.bled_s] == [False] + [True] * (rig.pack.cells - 1)
         for step in ("mask", "bleed_wiring"):
-            assert "cell 1: the guard spares the lowest" in rig.rows(step, "could not tell")
+            assert "cell 1: bmsd never bleeds the lowest cell" in rig.rows(step, "could not tell")
 
 
 async def test_without_a_meter_nothing_is_asked_and_nothing_is_claimed():
@@ -92,3 +93,11 @@ def test_each_unconfirmed_assumption_names_its_step_or_why_it_has_none(family):
             steps = re.match(r"`\w+`(, `\w+`)*", row[-1])
             assert steps, row
             assert set(re.findall(r"\w+", steps[0])) <= set(Step), row
+
+
+@pytest.mark.parametrize(
+    ("readings", "told"),
+    [((25.0, 25.04), "25.0 °C"), ((25.0,), "25.0 °C"), ((26.1, 25.0), "25.0 to 26.1 °C")],
+)
+def test_equal_temperatures_are_not_given_as_a_range(readings, told):
+    assert celsius_range(readings) == told

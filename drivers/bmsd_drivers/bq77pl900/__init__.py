@@ -1,4 +1,4 @@
-"""bq77PL900: 5 to 10 cells over I2C, measured by an outside ADC. Data sheet: TI SLUS844B."""
+"""bq77PL900: 5 to 10 cells over I2C, measured by an external ADC. Data sheet: TI SLUS844B."""
 
 from .driver import Bq77pl900, HostMode
 from .meter import Wiring

@@ -1,4 +1,4 @@
-"""Cells, current and temperature, from the chip's analogue pins through an outside ADC."""
+"""Cells, current and temperature, from the chip's analogue pins through an external ADC."""
 
 import math
 from collections.abc import Mapping

@@ -21,7 +21,7 @@ def probe(bus: I2CBus, clock: Clock | None = None) -> Finding | None:
         return None
     trips = Trips.parse(bytes(map(link.read, EEPROM)))
     notes = [
-        "The chip shows neither its cells nor their number until it is in host mode. That needs an outside "
+        "The chip shows neither its cells nor their number until it is in host mode. That needs an external "
         "ADC and turns the pack's output off for some seconds: see host_mode in docs/chips/bq77pl900.md.",
         f"It trips at {trips.uv_v:.2f} and {trips.ov_v:.2f} V, and at {trips.ocd_mv} mV on the shunt. No "
         "setting of this chip can protect LFP cells.",
