@@ -12,6 +12,7 @@ from bmsd.daemon.control.client import Client, NoDaemonError
 from bmsd.daemon.store import Store
 from bmsd.daemon.store.database import EVENTS_KEPT, FILE_NAME
 from bmsd.errors import RunError
+from bmsd.report.wording import cleared
 
 from .options import all_packs_option, choose_pack, config_option, json_option
 from .watch.screen import painted
@@ -21,7 +22,6 @@ __all__ = ["command", "latest_events"]
 
 LEVELS = ("info", "warning", "critical")
 _STYLES = {"warning": YELLOW, "critical": RED}
-_VERBS = {"alarm_raised": "raised", "alarm_cleared": "cleared"}
 
 
 def latest_events(config_path: Path, pack_name: str | None, most: int) -> list[dict[str, Any]]:
@@ -44,6 +44,12 @@ def latest_events(config_path: Path, pack_name: str | None, most: int) -> list[d
     return list(
         heapq.merge(*rows, key=lambda event: event["time"])
     )  # a clock that was set back reorders none
+
+
+def _in_words(kind: str, name: str, message: str) -> str:
+    if kind == "alarm_cleared":
+        return cleared(name, message)
+    return f"{name} raised: {message}" if kind == "alarm_raised" else message
 
 
 @click.command()
@@ -75,8 +81,7 @@ def command(config_path: Path, pack_name: str | None, last: int, level: str, as_
             click.echo(json.dumps(event))
             continue
         when = datetime.fromisoformat(event["time"]).astimezone()
-        alarm = f"{event['name']} {_VERBS[event['kind']]}: " if event["kind"] in _VERBS else ""
-        what = f"{event['level']:8} {alarm}{event['message']}"
+        what = f"{event['level']:8} {_in_words(event['kind'], event['name'], event['message'])}"
         click.echo(
             painted([(f"{when:%F %T} {event['pack']} ", PLAIN), (what, _STYLES.get(event["level"], PLAIN))])
         )

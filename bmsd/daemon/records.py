@@ -7,6 +7,7 @@ import structlog
 
 from bmsd.balancing.reasons import State
 from bmsd.outputs.base import Output, PackState
+from bmsd.report.wording import DRY_RUN, cleared, shown_state
 from bmsd_drivers import Flag
 
 from .store import Store
@@ -47,15 +48,19 @@ class LogOutput(Output):
     def __init__(self, pack: str) -> None:
         self._log = structlog.get_logger(pack=pack)
         self._previous: State | None = None
-        self._logged: State | None = None
+        self._logged: str | None = None
 
     def offer(self, state: PackState) -> None:
         for event in state.events:
-            getattr(self._log, event["level"])(event["message"], kind=event["kind"], name=event["name"])
+            kind, name, message = event["kind"], event["name"], event["message"]
+            text = cleared(name, message) if kind == "alarm_cleared" else message
+            getattr(self._log, event["level"])(text, kind=kind, name=name)
         decision = state.decision
         # A single bad sample blocks too, but is not worth a line; a block that lasts has its alarm.
         is_first_block = decision.state == "blocked" and self._previous != "blocked"
         self._previous = decision.state
-        if decision.state != self._logged and not is_first_block:
-            self._logged = decision.state
-            self._log.info(f"balancing is {decision.state}: {decision.summary}")
+        shown = shown_state(decision.state, decision.reasons)
+        if shown != self._logged and not is_first_block:
+            self._logged = shown
+            summary = decision.summary
+            self._log.info(summary if shown == DRY_RUN else f"balancing is {shown}: {summary}")

@@ -10,6 +10,7 @@ from bmsd.battery.alarms import Event
 from bmsd.battery.counters import Totals
 from bmsd.controller import Controller
 from bmsd.report.payloads import EventPayload
+from bmsd.report.wording import ENDED_BY_RESTART
 
 from .store.lifetime import totals_in
 
@@ -19,7 +20,6 @@ STOPPED = Event("notice", "stopped", "info", "bmsd has stopped watching this pac
 _CUT_SHORT = (
     "the run before ended without a stop, by a crash or a power cut. Its last minutes are not recorded"
 )
-_ENDED = "bmsd was restarted. It is raised again if it still stands"
 
 
 def restore(controller: Controller, saved: dict[str, Any] | None, pack: str) -> Totals:
@@ -52,7 +52,7 @@ def loose_ends(stored: Sequence[EventPayload], live: Iterable[EventPayload]) -> 
     kinds = {event["name"]: event["kind"] for event in before if event["kind"].startswith("alarm_")}
     spoken_of = {event["name"] for event in live}
     events = [
-        Event("alarm_cleared", name, "info", _ENDED)
+        Event("alarm_cleared", name, "info", ENDED_BY_RESTART)
         for name, kind in kinds.items()
         if kind == "alarm_raised" and name not in spoken_of
     ]

@@ -1,7 +1,13 @@
-"""Each cell's and each limit's reason in words, for the terminal view and the web page."""
+"""Reasons, states and events in words, for the terminal, the log, notifications and the web page."""
+
+from collections.abc import Iterable
 
 from bmsd.balancing.reasons import Reason
 from bmsd.battery.limit_reasons import LimitReason
+
+DRY_RUN = "dry run"
+# The message of an alarm that a restart has cleared. static/events.js knows it by its beginning.
+ENDED_BY_RESTART = "bmsd was restarted. It is raised again if it still stands"
 
 REASONS: dict[str, str] = {
     Reason.LOWEST: "the lowest cell",
@@ -48,3 +54,13 @@ LIMIT_REASONS: dict[str, str] = {
     LimitReason.RECOVERING: "climbing back",
     LimitReason.FLOAT: "floating",
 }
+
+
+def cleared(name: str, message: str) -> str:
+    """The event of a cleared alarm repeats the alarm's message, which is no longer true."""
+    return f"{name} cleared: {message}" if message == ENDED_BY_RESTART else f"{name} cleared (was: {message})"
+
+
+def shown_state(state: str, cell_reasons: Iterable[str]) -> str:
+    """A dry run that would bleed is published as `paused`, but `bmsd resume` does not end it."""
+    return DRY_RUN if state == "paused" and Reason.DRY_RUN in cell_reasons else state

@@ -47,6 +47,14 @@ def state(**changes):
     return payload | changes
 
 
+def dry_run_state():
+    """As `state`, but cell 2 only would bleed."""
+    payload = state(dry_run=True)
+    payload["cells"][1].update(reason="dry_run", balancing=False)
+    payload["balancing"].update(state="paused", reason="dry run; would bleed cell 2")
+    return payload
+
+
 def long_string(count):
     cells = state()["cells"]
     return [copy.copy(cells[i % 4]) for i in range(count)]

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from bmsd.balancing.reasons import Reason
-from bmsd.report.wording import LIMIT_REASONS, REASONS
+from bmsd.report.wording import DRY_RUN, LIMIT_REASONS, REASONS, shown_state
 
 from .text import ALERT, BOLD, CYAN, DIM, GREEN, PLAIN, RED, YELLOW, Line, duration, figure
 from .watcher import Heard, HeardCell, HeardLimits, State, Watcher
@@ -46,10 +46,14 @@ def summary(watcher: Watcher, pack: Heard) -> Line:
     alarms = sorted(state.alarms, key=lambda alarm: alarm.level != "critical")
     return [
         (figures, PLAIN),
-        (f"{state.balancing.state:10}", _STYLES.get(state.balancing.state, PLAIN)),
+        (f"{_doing(state):10}", _STYLES.get(state.balancing.state, PLAIN)),
         *((f"{alarm.name} ", _STYLES.get(alarm.level, RED)) for alarm in alarms),
         *((f"({mark}) ", CYAN) for mark in _marks(state)),
     ]
+
+
+def _doing(state: State) -> str:
+    return shown_state(state.balancing.state, (cell.reason for cell in state.cells))
 
 
 def _marks(state: State) -> list[str]:
@@ -104,7 +108,8 @@ def _pack(watcher: Watcher, name: str, pack: Heard, room: int, with_cells: bool 
     if not doubt:
         balancing = state.balancing
         left = f", {duration(balancing.time_left_s)} left" if balancing.time_left_s else ""
-        doing = f"Balancing {balancing.state} ({balancing.strategy}{left}): {balancing.reason}"
+        why = balancing.reason.removeprefix(f"{DRY_RUN}; ")
+        doing = f"Balancing {_doing(state)} ({balancing.strategy}{left}): {why}"
         head += _why_limited(state.limits)
         head += _wrapped(doing, _STYLES.get(balancing.state, PLAIN), 2)
     cells = _cells(state.cells, room - 1 - len(head), bool(doubt)) if with_cells else []
@@ -135,17 +140,25 @@ def _figures(state: State) -> list[Line]:
 
 def _why_limited(limits: HeardLimits) -> list[Line]:
     """Nothing for a pack in bulk whose limits are all as configured."""
-    parts = [] if limits.stage == "bulk" else [limits.stage]
-    for what, reason in (
-        (f"to {figure(limits.charge_voltage_v, '.2f', 'V')}", limits.charge_voltage_reason),
-        ("in", limits.charge_current_reason),
-        ("out", limits.discharge_current_reason),
-    ):
-        if reason != "configured":
-            parts.append(f"{what}: {LIMIT_REASONS.get(reason, reason.replace('_', ' '))}")
+    volts = figure(limits.charge_voltage_v, ".2f", "V"), limits.charge_voltage_reason
+    amps_in = figure(limits.charge_current_a, ".4g", "A"), limits.charge_current_reason
+    amps_out = figure(limits.discharge_current_a, ".4g", "A"), limits.discharge_current_reason
+    sentences = [*_limited("Charge", volts, amps_in), *_limited("Discharge", amps_out)]
+    if limits.stage != "bulk":
+        sentences.append(f"Stage: {limits.stage}.")
     if limits.wants_full_charge:
-        parts.append("a full charge is due")
-    return _wrapped(f"Limits {'; '.join(parts)}", PLAIN, 2) if parts else []
+        sentences.append("A full charge is due.")
+    return _wrapped(" ".join(sentences), PLAIN, 3)
+
+
+def _limited(what: str, *limits: tuple[str, str]) -> list[str]:
+    """A sentence on the reduced ones of these figures and reasons. A shared reason is given once."""
+    by_reason: dict[str, list[str]] = {}
+    for value, reason in limits:
+        if reason != "configured":
+            by_reason.setdefault(LIMIT_REASONS.get(reason, reason.replace("_", " ")), []).append(value)
+    parts = [f"{' and '.join(values)} ({why})" for why, values in by_reason.items()]
+    return [f"{what} limited to {' and '.join(parts)}."] if parts else []
 
 
 def _alarms(state: State, room: int) -> list[Line]:

@@ -3,6 +3,7 @@
 from typing import Literal
 
 from bmsd.report.payloads import EventPayload
+from bmsd.report.wording import cleared
 
 __all__ = ["RANKS", "Message", "Subject", "body_of", "subject_of", "title_of"]
 
@@ -39,7 +40,7 @@ def body_of(message: Message) -> str:
     """It carries its time, since it may arrive hours late."""
     text = message["message"]
     if message["kind"] == "alarm_cleared":
-        text = f"This is over: {text}"
+        text = cleared(message["name"], text)
     lines = [text, f"At {message['time'][:19].replace('T', ' ')} UTC."]
     if message["repeats"]:
         lines.append(f"Repeats held back since the last message: {message['repeats']}.")

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from bmsd.balancing.reasons import Reason
 from bmsd.cli.watch.text import paint
-from bmsd.cli.watch.view import view
+from bmsd.cli.watch.view import summary, view
 from bmsd.cli.watch.watcher import MAX_BYTES, MAX_PACKS, Watcher
 from bmsd.report.wording import REASONS
 from bmsd.settings.mqtt import MqttSettings
 from bmsd_drivers import VirtualClock
-from tests.outputs.feeds import HeldFeed, long_string, state
+from tests.outputs.feeds import HeldFeed, dry_run_state, long_string, state
 
 HOSTILE = "\x1b]0;title\x07\x1b[2J\x9b1m\r\n\u202e電池e\u0301" * 2
 ALARM = {"name": "cell_overvoltage", "level": "critical", "message": "cell 2 is at 4.300 V"}
@@ -40,10 +40,34 @@ def test_every_reason_has_words():
 def test_reduced_limits_are_explained_and_configured_ones_take_no_line():
     limits = state()["limits"] | {"charge_voltage_v": 16, "stage": "bulk"}
     limits |= {"charge_voltage_reason": "configured", "charge_current_reason": "configured"}
-    assert not any(line.startswith("Limits") for line in screen(heard(state(limits=limits))))
+    assert not any("limited" in line or "Stage" in line for line in screen(heard(state(limits=limits))))
     limits |= {"stage": "float", "charge_voltage_reason": "float", "discharge_current_reason": "too_cold"}
-    lines = screen(heard(state(limits=limits | {"wants_full_charge": True})))
-    assert "Limits float; to 16.00 V: floating; out: too cold; a full charge is due" in lines
+    lines = screen(heard(state(limits=limits | {"wants_full_charge": True, "discharge_current_a": 0})))
+    assert lines[3:5] == [
+        "Charge limited to 16.00 V (floating). Discharge limited to 0 A (too cold).",
+        "  Stage: float. A full charge is due.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("reason", "told"),
+    [
+        ("cell_high", "Charge limited to 33.28 V and 1.45 A (a cell is high). Stage: absorption."),
+        ("too_hot", "Charge limited to 33.28 V (a cell is high) and 1.45 A (too hot). Stage: absorption."),
+    ],
+)
+def test_a_reason_that_both_charge_limits_share_is_given_once(reason, told):
+    limits = {"charge_voltage_v": 33.28, "charge_voltage_reason": "cell_high", "stage": "absorption"}
+    limits |= {"charge_current_a": 1.45, "charge_current_reason": reason}
+    assert told in " ".join(line.strip() for line in screen(heard(state(limits=limits))))
+
+
+def test_a_dry_run_is_not_called_a_pause_but_a_pause_in_a_dry_run_is():
+    payload = dry_run_state()
+    assert "Balancing dry run (voltage): would bleed cell 2" in screen(watcher := heard(payload))
+    assert "paused" not in paint(summary(watcher, watcher.packs["shed"]), None)
+    payload["cells"][1]["reason"], payload["balancing"]["reason"] = "paused", "paused by command"
+    assert "Balancing paused (voltage): paused by command" in screen(heard(payload))
 
 
 def test_a_row_shows_the_cell_against_the_mean_and_its_reason():

@@ -133,7 +133,7 @@ async def test_apprise_delivers_a_title_a_body_and_a_type():
     [post] = server.posts
     assert (post["title"], post["type"]) == ("shed: cell_overvoltage, cleared", "success")
     assert post["message"].splitlines() == [
-        "This is over: cell 3 is at 4.262 V",
+        "cell_overvoltage cleared (was: cell 3 is at 4.262 V)",
         "At 2026-01-05 09:30:00 UTC.",
         "Repeats held back since the last message: 4.",
     ]

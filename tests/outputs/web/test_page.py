@@ -9,8 +9,9 @@ import pytest
 
 from bmsd.daemon.store.database import HistoryRow
 from bmsd.outputs.mqtt.local_broker import HOST
+from bmsd.report.wording import ENDED_BY_RESTART
 from tests.daemon.lived import minute, zero_page
-from tests.outputs.feeds import HeldFeed, long_string, site, stored
+from tests.outputs.feeds import HeldFeed, dry_run_state, long_string, site, stored
 from tests.support import PATIENCE_S
 
 playwright = pytest.importorskip("playwright.sync_api")
@@ -286,3 +287,16 @@ def test_it_tells_how_long_the_charge_lasts_and_how_worn_the_pack_is_on_a_phone(
         page.get_by_role("button", name="Details").click()
         expect(charge).to_be_visible()
         assert table.evaluate("each => each.scrollWidth === each.clientWidth")
+
+
+def test_a_cleared_alarm_reads_as_past_and_a_dry_run_not_as_a_pause(page):
+    feed = HeldFeed(**dry_run_state())
+    event = {"schema": 1, "time": "2026-01-01T00:00:00Z", "kind": "alarm_cleared", "level": "info"}
+    feed.events = [
+        event | {"name": "store", "message": ENDED_BY_RESTART},
+        event | {"name": "spread", "message": "cells differ by 60 mV"},
+    ]
+    with showing(page, feed):
+        expect(page.locator("#events bdi")).to_have_text(["(was: cells differ by 60 mV)", ENDED_BY_RESTART])
+        expect(page.locator("#balancing")).to_have_text("dry run")
+        expect(page.locator("#summary")).to_have_text("would bleed cell 2")

@@ -11,10 +11,13 @@ let latest = [], stored = null, shown = AT_ONCE, problem = "";
 
 const keyOf = ({ time, kind, name, message }) => `${time} ${kind} ${name} ${message}`;
 const titleOf = ({ kind, name }) => (kind === "resumed" ? kind : spaced(name) + (WHAT[kind] ?? ""));
+// A cleared alarm repeats its old message, unless a restart cleared it. See `cleared` in report/wording.py.
+const textOf = ({ kind, message }) =>
+  kind === "alarm_cleared" && !message.startsWith("bmsd was restarted.") ? `(was: ${message})` : message;
 
 function item(event) {
   const time = html("time", {}, when(event.time, { year: "numeric", ...DAY, ...SECOND }));
-  const text = html("p", {}, html("b", {}, titleOf(event)), html("bdi", {}, event.message));
+  const text = html("p", {}, html("b", {}, titleOf(event)), html("bdi", {}, textOf(event)));
   return html("li", { "data-level": event.level }, time, text);
 }
 
@@ -22,7 +25,7 @@ function show() {
   const words = $("#search").value.trim().toLowerCase(), least = LEVELS[$("#level").value];
   const all = stored ? [...stored.values()] : latest;
   const found = all.filter(
-    (event) => LEVELS[event.level] >= least && `${titleOf(event)} ${event.message}`.toLowerCase().includes(words),
+    (event) => LEVELS[event.level] >= least && `${titleOf(event)} ${textOf(event)}`.toLowerCase().includes(words),
   );
   const nothing = html("li", { class: "note" }, all.length ? "No event matches." : "Nothing has happened yet.");
   replace($("#events"), found.length ? found.slice(-shown).reverse().map(item) : [nothing]);

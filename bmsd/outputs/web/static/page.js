@@ -154,8 +154,10 @@ function show() {
   if (!state) return;
   showAlarms(state.alarms, about.amiss);
   $("#balancing").dataset.level = link === "stale" ? "offline" : state.balancing.state;
-  write($("#balancing"), link === "stale" ? "unknown" : `balancing ${state.balancing.state}`);
-  write($("#summary"), link === "stale" ? "" : state.balancing.reason);
+  // A dry run that would bleed is published as paused, but `bmsd resume` does not end it.
+  const isDry = state.balancing.state === "paused" && state.cells.some((cell) => cell.reason === "dry_run");
+  write($("#balancing"), link === "stale" ? "unknown" : isDry ? "dry run" : `balancing ${state.balancing.state}`);
+  write($("#summary"), link === "stale" ? "" : state.balancing.reason.replace(/^dry run; /, ""));
   showTiles(state, link === "stale");
   showCells(state.cells, reasons, link === "stale");
   showDetails(state);
