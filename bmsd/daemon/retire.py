@@ -27,9 +27,16 @@ async def retire(config: Config, store: Store, name: str) -> str:
     records = (
         f"its records are kept as {', '.join(kept_as)}" if kept_as else "nothing is stored under this name"
     )
+    was_published = False
     for _, kind, settings in config.outputs():
         try:
-            await kind.load().retire(settings, name)
+            was_published |= await kind.load().retire(settings, name)
         except RunError as error:
-            raise RunError(f"{name}: {records}, but it is still published: {error}. Try again.") from None
+            still = "is still" if kept_as else "may still be"
+            raise RunError(f"{name}: {records}, but it {still} published: {error}. Try again.") from None
+    if not (kept_as or was_published):
+        raise InputError(
+            f"{name}: nothing is stored or published under this name. "
+            "Check the spelling, unless the pack is retired already."
+        )
     return f"{name} is retired; {records}"

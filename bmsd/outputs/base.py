@@ -67,8 +67,12 @@ class Output:
         return ()
 
     @classmethod
-    async def retire(cls, settings: Any, pack: str) -> None:
-        """Take back what stays published of a pack that no longer runs. Raise RunError if that fails."""
+    async def retire(cls, settings: Any, pack: str) -> bool:
+        """Take back what stays published of a pack that no longer runs. Raise RunError if that fails.
+
+        Returns whether there was anything.
+        """
+        return False
 
     def follow(self, context: Context) -> bool:
         """A reload has changed the packs, but not this output's settings. False has it built anew."""

@@ -4,8 +4,10 @@ import asyncio
 import json
 from types import SimpleNamespace
 
+from bmsd.battery.alarms import Event
 from bmsd.daemon.control import requests
 from bmsd.outputs.mqtt.local_broker import HOST, free_port
+from bmsd.report.wording import ENDED_BY_RESTART
 from tests.daemon.live import SHED, TOP, bmsd, live, pack_table
 from tests.outputs.running import is_bleeding
 from tests.rig import Rig
@@ -144,3 +146,28 @@ async def test_a_pack_is_retired_without_the_daemon_and_a_missing_broker_is_told
     said = await bmsd(site.path, "retire barn", 1)
     assert "kept as barn.retired-1" in said
     assert "but it is still published: no connection to the broker" in said
+
+
+async def test_retiring_an_unknown_name_fails_unless_the_broker_still_holds_it(tmp_path, broker, subscriber):
+    async with live(tmp_path, on_broker(broker.port) + pack_table()) as site:
+        assert "brn: nothing is stored or published under this name" in await site.bmsd("retire brn", 2)
+        subscriber.send("bmsd/barn/availability", "offline", retain=True)
+        await subscriber.next("bmsd/barn/availability")
+        assert "barn is retired" in await site.bmsd("retire barn")
+        assert "nothing is stored or published" in await site.bmsd("retire barn", 2)
+
+
+async def test_retiring_an_unknown_name_fails_without_a_daemon_too(tmp_path, monkeypatch):
+    monkeypatch.setattr("bmsd.daemon.log.configure", lambda **_: None)
+    (path := tmp_path / "bmsd.toml").write_text(SHED)
+    assert "Check the spelling" in await bmsd(path, "retire brn", 2)
+
+
+async def test_a_cleared_alarm_is_printed_as_past(tmp_path):
+    async with live(tmp_path) as shed:
+        cleared = [("spread", "cells differ by 60 mV"), ("store", ENDED_BY_RESTART)]
+        shed.service()._note([Event("alarm_cleared", name, "info", message) for name, message in cleared])
+        told = await shed.bmsd("events")
+        assert "spread cleared (was: cells differ by 60 mV)\n" in told
+        assert "store cleared: bmsd was restarted." in told
+        assert '"message": "cells differ by 60 mV"' in await shed.bmsd("events --json")

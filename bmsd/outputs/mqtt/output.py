@@ -28,8 +28,8 @@ class MqttOutput(Output):
         settings.credentials()
 
     @classmethod
-    async def retire(cls, settings: MqttSettings, pack: str) -> None:
-        await clear_retained(settings, pack)
+    async def retire(cls, settings: MqttSettings, pack: str) -> bool:
+        return await clear_retained(settings, pack)
 
     def follow(self, context: Context) -> bool:
         (self._pack,) = context.packs

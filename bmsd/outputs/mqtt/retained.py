@@ -15,13 +15,24 @@ __all__ = ["clear_retained"]
 PATIENCE_S = 12.0
 
 
-async def clear_retained(settings: MqttSettings, pack: str) -> None:
-    """An empty configuration also makes Home Assistant remove the device."""
+async def clear_retained(settings: MqttSettings, pack: str) -> bool:
+    """An empty configuration also makes Home Assistant remove the device.
+
+    Returns whether the broker held anything.
+    """
+    topics = [f"{settings.topic_prefix}/{pack}/availability"]
+    if settings.home_assistant:
+        topics.append(config_topic(settings, pack))
+    was_held = False
 
     async def clear(client: aiomqtt.Client) -> None:
-        await client.publish(f"{settings.topic_prefix}/{pack}/availability", b"", qos=1, retain=True)
-        if settings.home_assistant:
-            await client.publish(config_topic(settings, pack), b"", qos=1, retain=True)
+        nonlocal was_held
+        await client.subscribe([(topic, 0) for topic in topics])
+        for topic in topics:
+            await client.publish(topic, b"", qos=1, retain=True)
+        # What was retained came in answer to the subscription, so before these were acknowledged.
+        while len(client.messages):
+            was_held |= bool((await anext(client.messages)).payload)
 
     trouble: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -38,3 +49,4 @@ async def clear_retained(settings: MqttSettings, pack: str) -> None:
             raise RunError("no answer from the broker at {}:{}".format(*settings.address))
     finally:
         clearing.cancel()
+    return was_held
