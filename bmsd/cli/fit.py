@@ -1,6 +1,5 @@
 """`bmsd fit`: a cell profile from an OCV table and logs."""
 
-import sys
 from pathlib import Path
 from typing import Any, get_args
 
@@ -15,7 +14,7 @@ from bmsd.settings.profile import why_not_chemistry
 
 from .log_options import hints_of, log_options
 from .options import Number
-from .output import is_stdout, replacing, same_file
+from .output import is_stdout, progress_bar, replacing, same_file
 
 MAX_LOGS = 20
 POOR_FIT_V = 0.06
@@ -119,11 +118,7 @@ def command(
         for warning in log.warnings():
             click.echo(f"bmsd: warning: {path}: {warning}", err=True)
 
-    hidden = not (runs and sys.stderr.isatty())
-    with (
-        replacing(output) as file,
-        click.progressbar(length=MAX_ROUNDS, file=sys.stderr, hidden=hidden) as bar,
-    ):
+    with replacing(output) as file, progress_bar(MAX_ROUNDS, hidden=not runs) as bar:
         try:
             profile, errors_v = fit_profile(
                 table,

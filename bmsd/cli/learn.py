@@ -1,6 +1,5 @@
 """`bmsd learn`: a cell profile from the pack's own history."""
 
-import sys
 from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
@@ -16,7 +15,7 @@ from bmsd.report.history import HistoryRow, Window
 from bmsd.settings.pack import SIM, PackSettings
 
 from .options import Number, choose_pack, config_option, pack_option
-from .output import check_not_the_store, complain, is_stdout, replacing
+from .output import check_not_the_store, complain, is_stdout, progress_bar, replacing
 
 if TYPE_CHECKING:
     from bmsd.fitting.learning import Lesson
@@ -58,10 +57,7 @@ def command(config_path: Path, pack_name: str | None, days: float, output: Path)
     rows = _rows(config, pack, days)
     kind = "simulated " if pack.bus == SIM else ""
     source = f"The history of the {kind}pack {pack.name}, as of {date.today().isoformat()}"
-    with (
-        replacing(output) as file,
-        click.progressbar(length=MAX_ROUNDS, file=sys.stderr, hidden=not sys.stderr.isatty()) as bar,
-    ):
+    with replacing(output) as file, progress_bar(MAX_ROUNDS) as bar:
         try:
             lesson = learn_profile(rows, pack, pack.name, source, lambda: bar.update(1))
         except InputError as error:

@@ -6,12 +6,15 @@ import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import click
 
 from bmsd.daemon.systemd import priority_prefix
 from bmsd.errors import InputError
+
+if TYPE_CHECKING:
+    from click._termui_impl import ProgressBar
 
 PLOT_FORMATS = ("png", "svg", "pdf")
 
@@ -20,6 +23,11 @@ def complain(message: str, level: str = "error") -> None:
     """On standard error. In the journal every line has its priority, so `journalctl -p warning` shows it."""
     prefix = priority_prefix(level)
     click.echo(prefix + f"bmsd: {message}".replace("\n", f"\n{prefix}"), err=True)
+
+
+def progress_bar(length: int, *, hidden: bool = False) -> "ProgressBar[int]":
+    """On standard error, if that is a terminal."""
+    return click.progressbar(length=length, file=sys.stderr, hidden=hidden or not sys.stderr.isatty())
 
 
 def plot_format(plot: Path) -> str:

@@ -1,7 +1,6 @@
 """`bmsd replay`: the estimator and the balancer, run over a log."""
 
 import contextlib
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from bmsd.settings.pack import Pack
 
 from .log_options import hints_of, log_options
 from .options import Number
-from .output import is_stdout, plot_format, replacing, same_file
+from .output import is_stdout, plot_format, progress_bar, replacing, same_file
 
 _FILE = click.Path(path_type=Path, readable=False)
 
@@ -134,7 +133,7 @@ def _pack(log: Log, **settings: Any) -> Pack:
 
 
 def _with_progress(log: Log) -> Iterator[LogRow]:
-    with click.progressbar(length=1000, file=sys.stderr, hidden=not sys.stderr.isatty()) as bar:
+    with progress_bar(1000) as bar:
         for count, row in enumerate(log.rows()):
             if not count % 64:
                 bar.update(int(1000 * log.progress) - bar.pos)

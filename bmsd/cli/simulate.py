@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import sys
 from dataclasses import asdict
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from bmsd.simulation.runner import ROWS, Run, check, simulate
 from bmsd.simulation.scenario import CONTENDERS, Contender, Scenario, built_in, load_scenario
 from bmsd.simulation.scores import comparison, score
 
-from .output import plot_format, replacing, same_file
+from .output import plot_format, progress_bar, replacing, same_file
 
 
 @click.command(epilog=f"\b\nBuilt-in scenarios:\n  {(chr(10) + '  ').join(built_in())}")
@@ -77,8 +76,8 @@ def command(name: str, chosen: tuple[Contender, ...], seed: int, as_json: bool, 
 
 
 def _run_all(scenario: Scenario, strategies: list[Contender], seed: int) -> tuple[Run, dict[str, Run]]:
-    length, hidden = ROWS * len(strategies), not sys.stderr.isatty()
-    with click.progressbar(length=length, file=sys.stderr, hidden=hidden) as bar:
+    length = ROWS * len(strategies)
+    with progress_bar(length) as bar:
         ideal, runs = simulate(scenario, None, seed), dict[str, Run]()
         for strategy in strategies:
             bar.label = f"{strategy:12}"

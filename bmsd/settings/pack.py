@@ -253,7 +253,7 @@ class PackSettings(Pack, _Address):
         return self.bus, None
 
     def complete_port(self, port: Any) -> Any:
-        """The bus that `driver` takes, from the family's real port. A board with an outside ADC adds that."""
+        """The bus that `driver` takes, from the family's real port. A board's external ADC is added to it."""
         return port
 
     @property
@@ -292,7 +292,7 @@ class PackSettings(Pack, _Address):
         return f"a {self.chip}"
 
     def why_not(self, strategy: StrategyName, capabilities: Capabilities) -> str | None:
-        """Also by its outside sensors and its poll interval."""
+        """Also by its external sensors and its poll interval."""
         if self.sensors.current:
             capabilities = replace(capabilities, measures_current=True)
         if why := super().why_not(strategy, capabilities):
