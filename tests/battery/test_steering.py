@@ -31,6 +31,7 @@ def currents(rig, seconds=1, **world):
         ([BOTH_ON, BOTH_OFF], (0, 0)),
         ([BOTH_ON, BOTH_OFF | {"flags": (Flag("sleep", ""),)}], (5, 0)),
         ([BOTH_ON, BOTH_OFF | {"current_a": 1}], (0, 0)),
+        ([BOTH_ON, BOTH_OFF | {"current_a": -1}], (0, 0)),
         ([{"discharge_fet": True}], (5, 10)),
         ([{"charge_fet": False, "discharge_fet": True, "current_a": 0.21}, {"current_a": 0}], (5, 10)),
         ([{"charge_fet": False, "discharge_fet": True, "current_a": 0.2}], (0, 10)),
