@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from bmsd.balancing._feedback import Feedback
 from bmsd.balancing.balancer import Balance, Balancer
 from bmsd.balancing.manual import Manual
 from bmsd.balancing.reasons import Hold, Reason
@@ -405,3 +406,10 @@ def test_without_any_state_of_charge_a_strategy_by_charge_spares_the_lowest_volt
     desk = Desk(1, cells_v=(3.91, 3.905, 3.96, 3.92, 3.93))
     desk.strategy.by_charge = True
     assert desk.poll().mask == 0b1
+
+
+def test_every_cell_that_the_chip_leaves_out_is_named():
+    feedback = Feedback()
+    for time_s in range(10):
+        flags = feedback.partial_refusal(time_s, asked=0b10101, confirmed=0b100, wanted=0b10101)
+    assert flags == (Flag("bleed_refused", "the chip bleeds other cells as asked, but not cells 1, 5"),)

@@ -1,5 +1,6 @@
 import pytest
 
+from bmsd.battery._thresholds import thresholds
 from bmsd.battery.alarms import Alarm, Alarms, Event
 from bmsd.battery.extremes import Extremes
 from bmsd.battery.plausibility import Checked, doubt
@@ -279,3 +280,18 @@ def test_a_spread_that_grows_under_a_steady_load_is_the_cells_own(later_a, alarm
 
 def test_a_spread_just_past_the_warning_is_put_down_to_a_load_that_was_there_from_the_first_poll():
     assert "spread" not in Desk(delay_s=0).poll(**cells(3.7, 3.4995), current_a=10)
+
+
+@pytest.mark.parametrize(
+    ("celsius", "standing", "level"),
+    [
+        (65, None, "warning"),
+        (65.5, None, "critical"),
+        (63.5, "critical", "critical"),
+        (63, "critical", "warning"),
+    ],
+)
+def test_critical_begins_past_its_limit_and_ends_at_the_hysteresis(celsius, standing, level):
+    rows = thresholds(pack(2, limits={"discharge_max_c": 60}))
+    [too_hot] = [row for row in rows if row.name == "discharge_too_hot"]
+    assert too_hot.level(celsius, standing) == level
