@@ -65,7 +65,7 @@ def refuse_several_packs(table: Table, columns: Columns) -> None:
             is_mixed = len(texts) > 1
         else:
             changes, different = sum(1 for a, b in pairwise(texts) if a != b), len(set(texts))
-            is_mixed = changes >= max(2 * different - 1, len(texts) / 4) and different <= _MOST_PACKS
+            is_mixed = changes >= max(2 * different - 1, len(texts) / 4) and 1 < different <= _MOST_PACKS
             is_mixed = is_mixed and all(map(_is_label, texts))
         if is_mixed:
             raise several_packs(table, columns.label(index), dict.fromkeys(texts))

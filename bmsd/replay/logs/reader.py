@@ -65,7 +65,8 @@ class Log:
         self._layout = layout = Layout(self._table, hints, capacity_ah)
         self._hints, self._capacity_ah = hints, capacity_ah
         self._newest_first = timeline.is_newest_first(self._table, layout.time)
-        self._exported = ExportedColumns(self._table.names, len(layout.cells))
+        decimal = (layout.currents or layout.cells)[0].decimal
+        self._exported = ExportedColumns(self._table.names, len(layout.cells), decimal)
         usual = self._table.format.discharge_is_positive
         self._inverted = usual if hints.invert_current is None else hints.invert_current
         self._most_a = _MAX_RATE_C * (capacity_ah or 1000)

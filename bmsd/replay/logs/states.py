@@ -24,6 +24,7 @@ _MOST_SENSORS = 1024
 _MOST_PACKS = 100
 _MARK = re.compile(r'"(cells|seq)\\?"\s*:|/state [{"]')
 _TOPIC = re.compile(r"([^/\s]+)/state\b")
+_BRACE = re.compile(r'"(?:[^"\\]|\\.)*+"?|([{}])')  # outside strings
 _NUMBERS = ("current_a", "soc_pct", "soc_sigma_pct")
 
 
@@ -60,7 +61,8 @@ class _States:
 
     def rows(self) -> Iterator[Fields]:
         packs: dict[str, None] = {}
-        cells = count = restarts = last_seq = 0
+        cells = count = restarts = 0
+        last_seq = 0.0
         for line, pack, state in self._states():
             if len(packs) < _MOST_PACKS:
                 packs[pack] = None
@@ -71,7 +73,7 @@ class _States:
                 self.faults.note("states with another number of cells skipped", line, state["time"])
                 continue
             count += 1
-            if isinstance(seq := state.get("seq"), int):
+            if isinstance(seq := state.get("seq"), int) or (seq := _from_text(seq)) is not None:
                 if seq <= last_seq:
                     restarts += 1
                 last_seq = seq
@@ -99,7 +101,7 @@ class _States:
         before_s, before = self._before or (time_s, totals)
         self._before = time_s, totals
         bled = [
-            max(now - was, 0) if _is_number(now) and _is_number(was) else None
+            max(now - was, 0) if _is_number(now) and _is_number(was) else _gain_in_text(now, was)
             for now, was in zip(totals, before, strict=True)
         ]
         temperatures = state.get("temperatures_c")
@@ -116,10 +118,10 @@ class _States:
             *map(temperatures.get, self._sensors),
         ]
         # Five decimals, so that no number looks as if it had a thousands separator.
-        return [state["time"], *(f"{each:.5f}" if _is_number(each) else "" for each in numbers)]
+        return [state["time"], *(f"{each:.5f}" if _is_number(each) else _field(each) for each in numbers)]
 
     def _states(self) -> Iterator[tuple[int, str, dict[str, Any]]]:
-        for line, topic, message in self._messages():
+        for line, topic, message in self._elements() if self._text.is_array else self._messages():
             if isinstance(message, dict) and "payload" in message:  # -F %j and -F %J
                 topic, message = str(message.get("topic")), message["payload"]
                 if isinstance(message, str):
@@ -152,6 +154,35 @@ class _States:
             parts = []
             yield start, topic, message
 
+    def _elements(self) -> Iterator[tuple[int, str, Any]]:
+        """As `_messages`, of an array such as `jq -s` makes. Only one object is in memory at a time."""
+        parts: list[str] = []
+        start = size = depth = 0
+        for number, line in self._text.lines(MAX_STATE, unquote=False):
+            begin = 0
+            for brace in _BRACE.finditer(line):
+                if brace[1] == "{":
+                    if not depth:
+                        parts, start, size, begin = [], number, 0, brace.start()
+                    depth += 1
+                elif brace[1] and depth:
+                    depth -= 1
+                    if not depth:
+                        whole = "".join([*parts, line[begin : brace.end()]])
+                        if (message := _parsed(whole)) is None:
+                            self.faults.note("damaged messages skipped", start, whole)
+                        yield start, "", message
+            if depth:
+                parts.append(line[begin:])
+                size += len(line) + 1
+                if size > MAX_STATE:
+                    break
+        if depth:
+            rest = "".join(parts)
+            if size > MAX_STATE or len(re.findall(r'"cells\\?"', rest)) > 1:  # more than a last one cut short
+                raise self._text.error(start, "the object that starts here never ends. Mend or delete it.")
+            self.faults.note("damaged messages skipped", start, rest)
+
 
 def _parsed(text: str) -> Any:
     try:
@@ -165,6 +196,28 @@ def _is_state(message: Any) -> bool:
         return False
     cells = message.get("cells")
     return isinstance(cells, list) and bool(cells) and all(isinstance(cell, dict) for cell in cells)
+
+
+def _from_text(value: Any) -> float | None:
+    """Node-RED, a template or a database may have turned a number into a string."""
+    try:
+        number = float(value) if isinstance(value, str) else None
+    except ValueError:
+        return None
+    return number if _is_number(number) else None
+
+
+def _gain_in_text(now: Any, was: Any) -> float | None:
+    now, was = (each if _is_number(each) else _from_text(each) for each in (now, was))
+    return None if now is None or was is None else float(max(now - was, 0))
+
+
+def _field(value: Any) -> str:
+    """Other text goes on as it is, to be read or reported like a table's."""
+    if not isinstance(value, str):
+        return ""
+    number = _from_text(value)
+    return value[:64] if number is None else f"{number:.5f}"
 
 
 def _is_number(value: Any) -> bool:

@@ -4,19 +4,29 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 
 from bmsd.errors import InputError
 
 from . import formats
+from .names import UNIT_OF
 from .text import MAX_LINE as MAX_LINE
 from .text import Text
+from .wrapped import Wrapping, unwrap
 
 MAX_COLUMNS = 8192
 MAX_TITLE_LINES = 500
 _SEPARATORS = ("\t", ";", ",", "|", "  ", " ")  # two spaces: aligned columns, whose names may hold one
 _VALUE = re.compile(r"""[\s="'(+−-]*[.,]?\d[^a-z]*(e[+-]?\d+|t[\d:.,+-]+z?|[a-z]{1,3})?["\s]*$""", re.I)
+_WORDY_STAMP = re.compile(  # 14 Mar 2026 09:00, or Sat, March 14, 2026 9:00 AM
+    r"([a-z]{3,9},? )?(\d\d?\.?[ -][a-z]{3,9}\.?|[a-z]{3,9}\.? \d\d?)[ ,-]+\d{2,4}\b.*\d:\d\d", re.I
+)
+_MOST_QUOTED = 50  # lines that are searched for a header in quotes
+_LOG = (
+    "A log is a line of names, such as time_s,current_a,cell_1_v,cell_2_v, "
+    "and under it a row for each sample."
+)
 _UNIT = re.compile(r"[\[(]?([^\d\s]{0,8}|(?:0\.0*1|100?) ?[^\d\s]{1,4})[\])]?")
 
 Note = Callable[[str, int, str], None]  # takes a kind of fault, its line and its text
@@ -26,12 +36,16 @@ Fields = tuple[int, list[str]]  # a line's number and its fields
 class Table:
     """Each `rows()` reads the file anew, so that any question can be put to all of it in constant memory."""
 
-    def __init__(self, path: Path, is_known: Callable[[str], bool], text: Text | None = None) -> None:
+    def __init__(
+        self, path: Path, is_known: Callable[[str], bool], text: Text | None = None, *, expected: str = _LOG
+    ) -> None:
+        """`expected` tells the user what the file should have looked like."""
         self._text = text or Text(path)
         if self._text.is_json:
-            raise self.error(0, "is JSON. Export the log as CSV, with a row for each sample.")
+            raise self.error(0, f"is JSON. Export it as CSV. {expected}")
+        self._wrapping = _find_wrapping(self._text, is_known)
         self.format = formats.UNKNOWN
-        self.separator, self.header_line, self.names = self._find_header(is_known)
+        self.separator, self.header_line, self.names = self._find_header(is_known, expected)
         if len(self.names) > MAX_COLUMNS:
             raise self.error(self.header_line, f"has more columns than the limit of {MAX_COLUMNS}")
         self._skip = self.header_line
@@ -89,9 +103,12 @@ class Table:
             else:
                 yield line, fields
 
+    def _lines(self) -> Iterator[tuple[int, str]]:
+        return self._wrapping.lines(self._text) if self._wrapping else self._text.lines()
+
     def _all_rows(self) -> Iterator[Fields]:
         separator = self.separator
-        for number, line in islice(self._text.lines(), self._skip, None):
+        for number, line in islice(self._lines(), self._skip, None):
             if fields := _split(line, separator):
                 yield number, fields
 
@@ -133,12 +150,13 @@ class Table:
         shared = set(names).intersection(filter(None, self._header))
         return len(shared) * 2 > len(self._header) and names[:-1] != self._header[: len(names) - 1]
 
-    def _find_header(self, is_known: Callable[[str], bool]) -> tuple[str, int, list[str]]:
+    def _find_header(self, is_known: Callable[[str], bool], expected: str) -> tuple[str, int, list[str]]:
         """Of the lines of text with numbers close under them, the one with the most names that we know."""
         best: tuple[tuple[bool, int, int], str, int, list[str]] | None = None
         texts: dict[str, list[Fields]] = {separator: [] for separator in _SEPARATORS}
         runs = dict.fromkeys(_SEPARATORS, 0)
-        for number, line in islice(self._text.lines(), MAX_TITLE_LINES + 5):
+        number = 0
+        for number, line in islice(self._lines(), MAX_TITLE_LINES + 5):
             for separator in _SEPARATORS:
                 if not (fields := _split(line, separator)):
                     continue
@@ -153,7 +171,7 @@ class Table:
                     names = [_name(name) for name in names]
                     fits, spaced = len(names) == len(fields), separator[0] == " "
                     if len(names) >= 2 and (fits or not spaced):
-                        known = sum(1 for name in names[:MAX_COLUMNS] if is_known(name))
+                        known = _count_known(names, is_known)
                         if not fits and _is_title(names, known, len(fields)):
                             continue
                         score = (known >= 2 and not spaced, known, len(fields) if fits else 0)
@@ -163,11 +181,8 @@ class Table:
             if best and best[0][1] >= 2 and runs[best[1]] >= 10:
                 break
         if best is None:
-            raise self.error(
-                0,
-                f"has no rows of numbers in its first {MAX_TITLE_LINES} lines. A log is a line of names, "
-                "such as time_s,current_a,cell_1_v,cell_2_v, and under it a row for each sample.",
-            )
+            where = f"in its first {MAX_TITLE_LINES} lines" if number > MAX_TITLE_LINES else "side by side"
+            raise self.error(0, f"has no rows of numbers {where}. {expected}")
         return best[1:]
 
     def _known_header(self, line: int, fields: list[str]) -> tuple[int, list[str]] | None:
@@ -203,6 +218,34 @@ def field_at(fields: list[str], index: int) -> str:
     return fields[index].strip() if index < len(fields) else ""
 
 
+def _count_known(names: list[str], is_known: Callable[[str], bool]) -> int:
+    """Nothing but units counts as two at most, or a line of them would outweigh the names above it."""
+    known = [name for name in names[:MAX_COLUMNS] if is_known(name)]
+    are_units = all(name.lower().strip("[]()°") in UNIT_OF for name in known)
+    return min(len(known), 2) if are_units else len(known)
+
+
+def _find_wrapping(text: Text, is_known: Callable[[str], bool]) -> Wrapping | None:
+    """A header within one quoted field, a row of its width within another, and columns outside them."""
+    lines = (line for _, line in islice(text.lines(unquote=False), MAX_TITLE_LINES) if '"' in line)
+    quoted = list(filter(None, map(unwrap, islice(lines, _MOST_QUOTED))))
+    if not any(field.strip() for before, _, after in quoted for field in (*before, *after)):
+        return None
+    for separator in "\t;,|":
+        held = [_split(inside, separator) for _, inside, _ in quoted]
+        for place, (names, below) in enumerate(pairwise(held)):
+            if len(names) < 2 or _is_data(names):
+                continue
+            before, inside, after = quoted[place]
+            if _count_known(names, is_known) <= max(1, _count_known(before + after, is_known)):
+                continue
+            if len(names) == 2 and (":" in "".join(below) or names[1].strip().lower() in UNIT_OF):
+                continue  # one column, named "Date, Time" or "Time, s"
+            if any(len(row) == len(names) and _is_data(row) for row in held[place + 1 : place + 4]):
+                return Wrapping(separator, len(inside.split(separator)))
+    return None
+
+
 def _is_title(names: list[str], known: int, width: int) -> bool:
     """Of a line that does not fit the rows. `Model:4010; Firmware:V2.1` names no columns."""
     return not known or (2 * len(names) <= width and any(re.search(r"^[^(\[]*[:=]", name) for name in names))
@@ -236,4 +279,4 @@ def _is_data(fields: list[str], least: float = 0.25) -> bool:
             wanted -= 1
             if wanted <= 0:
                 return True
-    return False
+    return wanted <= 1 and any(_WORDY_STAMP.match(text) for text in filled)

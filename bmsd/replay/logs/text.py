@@ -36,18 +36,20 @@ class Text:
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}:{line}: {message}" if line else f"{self.path}: {message}")
 
-    def lines(self, longest: int = MAX_LINE) -> Iterator[tuple[int, str]]:
+    def lines(self, longest: int = MAX_LINE, *, unquote: bool = True) -> Iterator[tuple[int, str]]:
+        quote = '"' if unquote else "\n"  # which no line starts with
         with self._source.open("rb") as file:
             errors = "surrogateescape" if self._encoding == "utf-8-sig" else "replace"
             text = io.TextIOWrapper(file, self._encoding, errors)
             for number, line in enumerate(iter(partial(text.readline, longest + 1), ""), 1):
                 if len(line) > longest:
-                    raise self.error(number, f"is longer than the limit of {longest} characters")
+                    cure = ". Give each state a line of its own, as jq -c '.[]' does." * self.is_array
+                    raise self.error(number, f"is longer than the limit of {longest} characters{cure}")
                 if not number % 256:
                     self.position = file.tell()
                 # Drop a power cut's NULs, DOS's end-of-file mark, and joined files' byte-order marks.
                 line = (line if line.isascii() else _plain(line)).strip("\n\0\x1a\ufeff")
-                yield number, (_unquoted(line) if line.startswith('"') else line)
+                yield number, (_unquoted(line) if line.startswith(quote) else line)
 
     def _open(self) -> None:
         with self.path.open("rb") as file:
@@ -61,7 +63,8 @@ class Text:
             text = head.decode(self._encoding, errors="replace")
             if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:400])) > 20:
                 raise self.error(0, "is not text. Export the log as CSV.")
-            self.is_json = text.lstrip()[:2] in ('{"', "[{", "{\n", "[\n", "{\r", "[\r")
+            self.is_array = bool(re.match(r"\s*\[\s*\{", text))  # of JSON objects
+            self.is_json = self.is_array or text.lstrip()[:2] in ('{"', "{\n", "[\n", "{\r", "[\r")
             if not self.path.is_file():  # a pipe can be read only once
                 self._copy = tempfile.NamedTemporaryFile()  # noqa: SIM115  (it lives as long as the text)
                 self._copy.write(head)

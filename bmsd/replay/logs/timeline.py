@@ -49,7 +49,7 @@ def counted(table: Table, column: Column) -> TimeColumn:
     unit, how = column.unit, ""
     values = [value for text in table.sampled(column.index) if math.isfinite(value := column.read(text))]
     if not unit and len(values) > 1:
-        steps = [abs(b - a) for a, b in pairwise(values)]
+        steps = [abs(b - a) for a, b in pairwise(values) if a != b] or [0.0]  # long format repeats each time
         size, step = median(values), median(steps)
         unit, how = "s", " (assumed)"
         if size > 1e11:  # a Unix time, too large to be in seconds

@@ -159,3 +159,34 @@ def test_states_of_two_packs_without_their_topics_are_refused(tmp_path):
     both = [state(s) | {"seq": s.time_s + start} for s in run() for start in (1, 9000)]
     with pytest.raises(InputError, match="mosquitto_sub -v"):
         read(tmp_path, lines(*map(json.dumps, both)))
+
+
+ARRAYS = {
+    "on one line": json.dumps,
+    "jq -s": lambda states: json.dumps(states, indent=2),
+    "a state to a line": lambda states: "[\r\n" + ",\r\n".join(map(json.dumps, states)) + "\r\n]",
+    "-F %j": lambda states: json.dumps([{"topic": "a/b/state", "payload": json.dumps(s)} for s in states]),
+}
+
+
+@pytest.mark.parametrize("form", ARRAYS)
+def test_an_array_of_states_reads_like_lines_of_them(tmp_path, form):
+    log, rows = read(tmp_path, ARRAYS[form]([state(s) | {"why": 'a "}" in text'} for s in run()]))
+    assert (values(rows), log.warnings()) == (MEANT, [])
+
+
+def test_an_array_may_be_cut_short_but_an_open_object_within_it_is_refused(tmp_path):
+    text = ARRAYS["a state to a line"]([state(s) for s in run()])
+    log, rows = read(tmp_path, text[:-30])
+    assert values(rows) == MEANT[:-1]
+    assert log.warnings()[0].startswith("damaged messages skipped: 1, first on line 37")
+    with pytest.raises(InputError, match=r"log.csv:2: .* never ends"):
+        read(tmp_path, text.replace("]},", "],", 1))
+
+
+def test_numbers_in_states_may_be_strings(tmp_path):
+    states = [json.dumps(state(s, bled_mah=1.5 * n)) for n, s in enumerate(run())]
+    quoted = [json.dumps(json.loads(each, parse_float=str, parse_int=str)) for each in states]
+    log, rows = read(tmp_path, lines(*quoted))
+    assert (values(rows), log.warnings()) == (MEANT, [])
+    assert (rows[1].exported.bled_mah, rows[1].temperature_c) == ((1.5, 0, 0, 0), 25)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from bmsd.errors import InputError
 from bmsd.replay.logs import read_log
+from bmsd.replay.logs.exported import Exported
 from bmsd.replay.logs.table import MAX_COLUMNS, MAX_LINE, MAX_TITLE_LINES
 from tests.replay.logs.helpers import read, values
 
@@ -27,6 +28,14 @@ FORMS = {
     "decimal commas": GERMAN,
     "quoted decimal commas": "".join('"' + line.replace(";", '","') + '"\n' for line in GERMAN.splitlines()),
     "whole lines in quotes": "".join(f'"{line}";;\n' for line in CLEAN.splitlines()),
+    "a column added to quoted lines": "".join(f'"{line}",note\n' for line in CLEAN.splitlines()),
+    "a column added with another separator": "".join(f'"{line}";a, b\n' for line in CLEAN.splitlines()),
+    "a column added before quoted lines": "".join(f'x,"{line}"\n' for line in GERMAN.splitlines()),
+    "a note on one quoted line": f'"{HEADER}",note\n'
+    + "".join(f'"{line}",{"load on" * ("2.25" in line)}\n' for line in BODY.splitlines()),
+    "commas in quoted names": '"Time, s","I, A",U1,U2\n'
+    + "".join('"' + line.replace(";", '","') + '"\n' for line in GERMAN.splitlines()[1:]),
+    "an empty column for the device": f"{HEADER},device\n{BODY}",
     "titles": f"sep=,\nCell voltage, current and time\nStarted,2026-01-05 09:30\nCells,2,10.0\n\n{CLEAN}",
     "commented header": f"# my pack\n# {CLEAN}",
     "units on their own line": f"Time,Current,Cell 1,Cell 2\n[s],[A],[V],[V]\n{BODY}",
@@ -53,6 +62,33 @@ def test_an_ordinary_form_reads_like_the_clean_one(tmp_path, form):
     log, rows = read(tmp_path, FORMS[form])
     assert values(rows) == MEANT
     assert log.warnings() == []
+
+
+def test_a_value_added_to_a_short_quoted_line_stays_in_its_column(tmp_path):
+    text = '"time_s,cell_1_v,cell_2_v";current_a\n"0,3.3,3.2";1,5\n"1,3.3";3,5\n'
+    assert values(read(tmp_path, text)[1]) == [(0, 1.5, 3.3, 3.2), (1, 3.5, 3.3, None)]
+
+
+EXPORT = (
+    "time_s,current_a,soc_pct,cell_1_v,cell_2_v,span_s,charge_ah,cell_1_min_v,cell_2_min_v,cell_1_max_v,"
+    "cell_2_max_v,cell_1_bled_mah,cell_2_bled_mah\n0,-2.5,70.5,3.3,3.2,3600,-2.75,3.3,3.2,3.3,3.2,1.875,0\n"
+)
+EXPORTS = {
+    "typeset minus": EXPORT.replace("-", "−"),
+    "brackets": EXPORT.replace("-2.75", "(2.75)"),
+    "thousands and per cent": EXPORT.replace("3600", '"3,600"').replace("70.5", "70.5%"),
+    "decimal commas": EXPORT.replace(",", ";").replace(".", ",").replace("3600", "3.600"),
+    "names as words": EXPORT.replace("span_s", "Span (s)").replace("_", " ").title(),
+    "columns reversed": "\n".join(",".join(line.split(",")[::-1]) for line in EXPORT.splitlines()),
+    "a line of units": EXPORT.replace("\n", "\ns,A,%,V,V,s,Ah,V,V,V,V,mAh,mAh\n", 1),
+}
+
+
+@pytest.mark.parametrize("form", EXPORTS)
+def test_an_export_keeps_its_own_figures_through_a_spreadsheet(tmp_path, form):
+    rows = read(tmp_path, EXPORTS[form])[1]
+    assert values(rows) == [(0, -2.5, 3.3, 3.2)]
+    assert rows[0].exported == Exported(3600, -2.75, (1.875, 0), 70.5, None, distorted=False)
 
 
 def test_a_pipe_reads_like_a_file(tmp_path):

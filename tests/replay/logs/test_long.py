@@ -117,3 +117,24 @@ def test_one_of_two_packs_is_offered_by_a_pattern(tmp_path):
 def test_a_wide_log_with_a_state_column_is_not_long(tmp_path):
     text = lines("time_s,step,state,voltage", *([n, "rest", n % 2, 3.3] for n in range(9)))
     assert read(tmp_path, text)[0].cell_names == ("voltage",)
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        lambda s: s.stamp("%d %b %Y %H:%M:%S"),
+        lambda s: s.stamp('"%a, %B %d, %Y %I:%M:%S %p"'),
+        lambda s: f"{46_095.375 + s.time_s / 86_400:.10f}",
+    ],
+    ids=["month's name", "month first", "spreadsheet"],
+)
+def test_dates_are_read_as_in_a_wide_log(tmp_path, stamp):
+    text = lines("time,sensor,value", *([stamp(s), name, v] for name, s, v in BY_TIME))
+    assert values(read(tmp_path, text)[1]) == MEANT
+
+
+def test_a_time_that_may_be_milliseconds_is_refused_though_rows_share_it(tmp_path):
+    text = lines("time,sensor,value", *([1000 * s.time_s, name, v] for name, s, v in BY_TIME))
+    with pytest.raises(InputError, match="--time-unit ms"):
+        read(tmp_path, text)
+    assert values(read(tmp_path, text, time_unit="ms")[1]) == MEANT
