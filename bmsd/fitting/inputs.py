@@ -21,6 +21,7 @@ MAX_ROWS = 500_000  # of a table, and of each log
 LEAST_TABLE_ROWS, LEAST_LOG_ROWS = 5, 50
 MAX_DIP_V = 0.02
 MAX_GAP_S = 600.0  # the longest gap in a log while current flows
+_NEEDS = "a column named soc, and one named ocv_v (or two: charge_v and discharge_v)"
 _NAMES = {  # the first that matches decides
     "soc": r"soc|state.?of.?charge",
     "discharge": r"discharge.*(v|volts?|voltage)\b|(v|voltage).*discharge",
@@ -39,7 +40,7 @@ class OcvTable:
 
 def read_table(path: Path) -> OcvTable:
     """SOC from 0 to 1 or in per cent, in any order, beside volts or millivolts."""
-    table = Table(path, lambda name: _kind(name) is not None)
+    table = Table(path, lambda name: _kind(name) is not None, expected=f"An OCV table needs {_NEEDS}.")
     found = _read_columns(table)
     socs, inverse = np.unique(found.pop("soc"), return_inverse=True)
     if len(socs) < LEAST_TABLE_ROWS:
@@ -93,8 +94,7 @@ def _read_columns(table: Table) -> dict[str, Array]:
             comma = "," in marks or ("." not in marks and "," in "".join(table.sampled(index)))
             columns[kind] = Column(index, name, "voltage", "," if comma else ".")
     if "soc" not in columns or len(columns) < 2:
-        wanted = "a column named soc, and one named ocv_v (or two: charge_v and discharge_v)"
-        raise table.error(table.header_line, f"an OCV table needs {wanted}")
+        raise table.error(table.header_line, f"an OCV table needs {_NEEDS}")
     rows = []
     numeric = (row for row in table.rows() if any(re.match(r"\s*[-.,]?\d", field) for field in row[1]))
     for line, fields in islice(numeric, MAX_ROWS + 1):

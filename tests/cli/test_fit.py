@@ -95,6 +95,7 @@ def test_a_table_measured_under_load_is_raised():
     ("table", "arguments", "said"),
     [
         ("a,b\n1,2\n3,4\n", (), "needs a column named soc"),
+        ("soc,ocv\n", (), "An OCV table needs a column named soc"),
         ("soc,ocv\n0,3\n1,4.2\n", (), "A curve needs 5"),
         (TABLE + "0.5,\n", (), "no usable number"),
         ("soc,ocv\n" + "".join(f"{1 - s},{v}\n" for s, v in ROWS), (), "depth of discharge"),
