@@ -47,12 +47,14 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: is larger than the limit of {MAX_BYTES >> 20} MiB")
-    return re.sub(r"\r\n?", "\n", data.decode(encoding_of(data), errors="replace"))
+    text = data.decode(encoding_of(data), errors="replace")
+    # A converted file may have a second byte-order mark, and DOS marks the end of a file.
+    return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def toml_text(path: Path, strict: bool = True) -> str:
     """A file's text, once it is safe to parse. Unless `strict`, a byte that cannot be read is let through."""
-    text = read_text(path).rstrip("\x1a")  # DOS marks the end of a file
+    text = read_text(path)
     text = _PASTED.sub(lambda match: match[1] or " ", text)
     depth = 0
     for number, line in enumerate(_without_comments(text), 1):  # comments may be in any code page
@@ -76,7 +78,10 @@ def load_toml(path: Path, model: type[M]) -> M:
         return model.model_validate(tomllib.loads(text), context={"folder": path.parent})
     except ValidationError as error:
         lines = _without_comments(text)
-        raise InputError("\n".join(_explain(path, lines, each) for each in error.errors()[:10])) from None
+        said = [_explain(path, lines, each) for each in error.errors()[:10]]
+        if not "".join(lines).strip():
+            said.insert(0, f"{path}: {'holds only comments' if text.strip() else 'is empty'}")
+        raise InputError("\n".join(said)) from None
     except RecursionError:
         raise InputError(f"{path}: is nested deeper than the limit of {MAX_NESTING}") from None
     except ValueError as error:

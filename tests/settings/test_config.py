@@ -110,6 +110,8 @@ def test_an_ordinary_file_reads_like_a_clean_one(check, saved):
         (GOOD.replace("= 10", "= 10,5"), "line 12"),
         (GOOD.replace("shed", "séd").encode("cp1252"), ":7: is not UTF-8"),
         ("", "pack: is missing"),
+        ("\n", "bmsd.toml: is empty"),
+        ("# [[pack]]", "bmsd.toml: holds only comments"),
         ("a = " + "[" * 5000, "nested deeper"),
         ("a" + ".a" * 100_000 + " = 1", "nested deeper"),
         ("a." * 30_000 + "a = [1,2]", "nested deeper"),

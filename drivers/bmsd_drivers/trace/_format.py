@@ -127,7 +127,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
                 for line, text in enumerate(iter(lambda: file.readline(MAX_LINE), ""), 1):
                     if len(text) == MAX_LINE:
                         raise TraceError(f"{path}:{line}: is longer than the limit of {MAX_LINE} characters")
-                    if words := text.rstrip("\x1a").split():
+                    if words := text.strip("\x1a\ufeff").split():
                         yield line, " ".join(words)
     except OSError as error:
         raise TraceError(f"{path}: cannot be read: {error.strerror}") from error

@@ -41,6 +41,12 @@ def test_a_trace_survives_an_editor(path, encoding):
     assert content(path) == clean
 
 
+def test_a_second_byte_order_mark_is_passed_over(path):
+    clean = content(path)
+    path.write_text("\ufeff" + path.read_text(), "utf-16")
+    assert content(path) == clean
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
