@@ -125,9 +125,12 @@ class MqttSettings(Model):
 
     def login_advice(self) -> str:
         """What to do when the broker refuses the login."""
-        has_password = bool(self.password_file or os.environ.get(self.password_env or PASSWORD_VARIABLE))
+        check = "Check mqtt.username and the password against the broker's."
+        if self.password_file:
+            return f"{check} The password is the very first line of {self.password_file}, read as UTF-8."
+        has_password = bool(os.environ.get(self.password_env or PASSWORD_VARIABLE))
         if has_password and self.username:
-            return "Check mqtt.username and the password against the broker's."
+            return check
         if has_password:
             return f"{PASSWORD_VARIABLE} is set, but is not used without mqtt.username. Add that."
         if self.username:
