@@ -37,19 +37,20 @@ class Text:
         return InputError(f"{self.path}:{line}: {message}" if line else f"{self.path}: {message}")
 
     def lines(self, longest: int = MAX_LINE, *, unquote: bool = True) -> Iterator[tuple[int, str]]:
-        quote = '"' if unquote else "\n"  # which no line starts with
         with self._source.open("rb") as file:
             errors = "surrogateescape" if self._encoding == "utf-8-sig" else "replace"
             text = io.TextIOWrapper(file, self._encoding, errors)
             for number, line in enumerate(iter(partial(text.readline, longest + 1), ""), 1):
                 if len(line) > longest:
-                    cure = ". Give each state a line of its own, as jq -c '.[]' does." * self.is_array
-                    raise self.error(number, f"is longer than the limit of {longest} characters{cure}")
+                    problem = f"is longer than the limit of {longest} characters"
+                    if self.is_array:
+                        problem += ". Give each state a line of its own, as jq -c '.[]' does."
+                    raise self.error(number, problem)
                 if not number % 256:
                     self.position = file.tell()
                 # Drop a power cut's NULs, DOS's end-of-file mark, and joined files' byte-order marks.
                 line = (line if line.isascii() else _plain(line)).strip("\n\0\x1a\ufeff")
-                yield number, (_unquoted(line) if line.startswith(quote) else line)
+                yield number, (_unquoted(line) if unquote and line.startswith('"') else line)
 
     def _open(self) -> None:
         with self.path.open("rb") as file:
