@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
+# One worker more than there are cores, as some tests wait for a broker or a daemon.
+WORKERS := $(shell expr $$(nproc) + 1)
+PYTEST := $(BIN)/pytest -q -n $(WORKERS) --maxprocesses 4 --dist worksteal
 BALANCING_VENV ?= .venv-balancing
 ARCH = armhf arm64
 HA_VENV ?= .venv-home-assistant
@@ -14,7 +16,9 @@ HA_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/python) p
 demo: $(VENV)/.demo
 	@$(BIN)/bmsd demo $(if $(CHIP),--chip $(CHIP))
 
+# Many tests start bmsd, which would be compiled each time where Python is told to write no bytecode.
 test: $(VENV)/.test
+	@$(BIN)/python -m compileall -q bmsd drivers
 	$(PYTEST)
 
 lint: $(VENV)/.dev
