@@ -1,4 +1,5 @@
 import contextlib
+import fcntl
 import os
 import re
 import signal
@@ -13,6 +14,14 @@ from bmsd.cli.demo import demo_config
 from bmsd.outputs.mqtt.local_broker import HOST
 from tests.cli.terminal import Terminal
 from tests.support import PATIENCE_S, bmsd_process
+
+
+@pytest.fixture(autouse=True)
+def one_at_a_time(tmp_path_factory):
+    """Two demos that start in the same instant would both find the usual ports free."""
+    with (tmp_path_factory.getbasetemp().parent / "demo.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 def children(pid):
