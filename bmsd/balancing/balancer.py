@@ -140,11 +140,14 @@ class Balancer:
             sample, estimate = estimated
             plan = self._make_plan(sample, estimate, capabilities.bleed_duty)
         confirmed = _confirmed(reading)
-        chip_flags = reading.flags if reading else ()
-        heat = self._thermostat.update(extremes)
-        live = confirmed | self._asked
         conditions = Conditions(
-            extremes, checked.doubts, chip_flags, heat, capabilities.lease_s, self._emptiest, live
+            extremes=extremes,
+            doubts=checked.doubts,
+            chip_flags=reading.flags if reading else (),
+            heat=self._thermostat.update(extremes),
+            lease_s=capabilities.lease_s,
+            emptiest=self._emptiest,
+            live=confirmed | self._asked,
         )
         self._objection = objection(conditions, settings)
 

@@ -75,15 +75,17 @@ class Threshold:
 
     def level(self, value: float, standing: Level | None) -> Level | None:
         """The level that `value` calls for, given the one at which the alarm stands."""
-        if self.when == "above":
-            past_critical, past_warning = value - self.critical, value - self.warning
-        else:
-            past_critical, past_warning = self.critical - value, self.warning - value
-        if past_critical > 0 or (standing == "critical" and past_critical > -self.hysteresis):
+        if self._is_past(value, self.critical, was_past=standing == "critical"):
             return "critical"
-        if past_warning > 0 or (standing is not None and past_warning > -self.hysteresis):
+        if self._is_past(value, self.warning, was_past=standing is not None):
             return "warning"
         return None
+
+    def _is_past(self, value: float, limit: float, *, was_past: bool) -> bool:
+        excess = value - limit if self.when == "above" else limit - value
+        if was_past:
+            return excess > -self.hysteresis
+        return excess > 0
 
 
 def thresholds(pack: Pack) -> tuple[Threshold, ...]:

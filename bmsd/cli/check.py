@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from bmsd.balancing._wording import count_cells
 from bmsd.balancing.bleed_limits import BleedLimits
 from bmsd.balancing.guard import is_leased
 from bmsd.chips import CHIPS
@@ -43,7 +44,7 @@ def _bleeding(pack: PackSettings) -> str:
     limits = BleedLimits.of(pack, full_v, pack.driver().capabilities.bleed_spacing)
     most = limits.fill(0, range(1, pack.cells + 1)).bit_count()
     bleed_ma = 1000 * full_v / pack.balancing.bleed_resistance_ohm
-    return f"bleeding up to {bleed_ma:.0f} mA a cell, {most} cell{'' if most == 1 else 's'} at once"
+    return f"bleeding up to {bleed_ma:.0f} mA a cell, {count_cells(most)} at once"
 
 
 def _notes(pack: PackSettings) -> Iterator[str]:

@@ -30,7 +30,8 @@ async def retire(config: Config, store: Store, name: str) -> str:
     was_published = False
     for _, kind, settings in config.outputs():
         try:
-            was_published |= await kind.load().retire(settings, name)
+            if await kind.load().retire(settings, name):
+                was_published = True
         except RunError as error:
             still = "is still" if kept_as else "may still be"
             raise RunError(f"{name}: {records}, but it {still} published: {error}. Try again.") from None

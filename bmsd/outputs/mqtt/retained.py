@@ -32,7 +32,8 @@ async def clear_retained(settings: MqttSettings, pack: str) -> bool:
             await client.publish(topic, b"", qos=1, retain=True)
         # What was retained came in answer to the subscription, so before these were acknowledged.
         while len(client.messages):
-            was_held |= bool((await anext(client.messages)).payload)
+            if (await anext(client.messages)).payload:
+                was_held = True
 
     trouble: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
